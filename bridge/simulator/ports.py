@@ -1,0 +1,125 @@
+"""The simulator's end of what the bridge opens: a pseudo-terminal or a TCP port on loopback."""
+
+import contextlib
+import os
+import select
+import socket
+import sys
+from collections import deque
+from pathlib import Path
+
+if sys.platform != "win32":
+    import termios
+    import tty
+
+HAS_PTY = sys.platform != "win32"
+READ_SIZE = 512
+FROZEN_KEPT = 64
+_BAUDS = (300, 600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400)
+
+
+class PtyPort:
+    def __init__(self, baud: int, link: Path | None) -> None:
+        self.name = str(link or "")
+        self._link = link
+        self._baud = baud
+        self._baud_by_flag: dict[int, int] = {getattr(termios, f"B{each}"): each for each in _BAUDS}
+
+    def open(self) -> None:
+        # Holding the bridge's end open too spares ours the hang-up each time the bridge closes it.
+        self._ours, self._theirs = os.openpty()
+        tty.setraw(self._theirs)
+        mode = termios.tcgetattr(self._theirs)
+        mode[4] = mode[5] = getattr(termios, f"B{self._baud}", termios.B9600)
+        termios.tcsetattr(self._theirs, termios.TCSANOW, mode)
+        os.set_blocking(self._ours, False)
+        if self._link is None:
+            self.name = os.ttyname(self._theirs)
+            return
+        if self._link.is_symlink():  # left by a run that was killed
+            self._link.unlink()
+        self._link.symlink_to(os.ttyname(self._theirs))
+
+    def close(self) -> None:
+        if self._link:
+            self._link.unlink(missing_ok=True)
+        os.close(self._ours)
+        os.close(self._theirs)
+
+    def baud(self) -> int:
+        """The speed that the bridge has set."""
+        return self._baud_by_flag.get(termios.tcgetattr(self._theirs)[5], self._baud)
+
+    def read(self, timeout: float) -> bytes:
+        if select.select([self._ours], [], [], timeout)[0]:
+            with contextlib.suppress(BlockingIOError):  # the bridge flushed it meanwhile
+                return os.read(self._ours, READ_SIZE)
+        return b""
+
+    def write(self, data: bytes) -> None:
+        with contextlib.suppress(BlockingIOError):  # like a wire, it waits for no reader
+            os.write(self._ours, data)
+
+
+class SocketPort:
+    """A serial-to-Ethernet converter. A new connection displaces the one before."""
+
+    def __init__(self, baud: int) -> None:
+        self.name = ""
+        self._baud = baud
+        self._number = 0
+        self._connection: socket.socket | None = None
+        self._frozen: deque[socket.socket] = deque()
+
+    def open(self) -> None:
+        self._listener = socket.create_server(("127.0.0.1", self._number))
+        self._listener.setblocking(False)
+        self._number = self._listener.getsockname()[1]
+        self.name = f"socket://127.0.0.1:{self._number}"
+
+    def close(self) -> None:
+        self._listener.close()
+        self._hang_up()
+        while self._frozen:
+            self._frozen.pop().close()
+
+    def baud(self) -> int:
+        return self._baud
+
+    def freeze(self) -> None:
+        self._accept()  # the bridge may hold a connection that we have not yet seen
+        if self._connection:
+            self._frozen.append(self._connection)
+            self._connection = None
+        if len(self._frozen) > FROZEN_KEPT:
+            self._frozen.popleft().close()
+
+    def read(self, timeout: float) -> bytes:
+        watched = [self._listener, self._connection] if self._connection else [self._listener]
+        ready = select.select(watched, [], [], timeout)[0]
+        if self._connection in ready:
+            with contextlib.suppress(OSError):
+                if data := self._connection.recv(READ_SIZE):
+                    return data
+            self._hang_up()
+        elif ready:
+            self._accept()
+        return b""
+
+    def write(self, data: bytes) -> None:
+        if self._connection:
+            with contextlib.suppress(OSError):  # a full buffer loses bytes; `read` sees a reset
+                self._connection.send(data)
+
+    def _accept(self) -> None:
+        with contextlib.suppress(OSError):
+            connection, _ = self._listener.accept()
+            self._hang_up()
+            self._connection = connection
+            connection.setblocking(False)
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+    def _hang_up(self) -> None:
+        if self._connection:
+            self._connection.close()
+            self._connection = None
