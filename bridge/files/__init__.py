@@ -1,0 +1,1 @@
+"""Reading YAML files as people write them, and saying where they are wrong."""

@@ -1,0 +1,116 @@
+"""A YAML file checked against a schema, with every mistake traced to its line."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+
+from bridge.files.problems import FileError, Problem, suggest
+from bridge.files.tree import Mapping, Sequence, read_tree
+
+# The keys and list positions that lead to a value.
+Place = tuple[str | int, ...]
+
+
+class Section(BaseModel):
+    """Keys with typed values. A key that it does not know is a mistake, never ignored."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", arbitrary_types_allowed=True)
+
+    @classmethod
+    def expand(cls, value: Any) -> Any:
+        """The keys that a short form stands for."""
+        return value
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, value: Any) -> Any:
+        value = cls.expand({} if value is None else value)
+        if not isinstance(value, dict):
+            return value
+        # pydantic reports an unknown key with its value, so the cure takes the value's place.
+        known = cls.model_fields
+        return {k: v if k in known else _cure(k, v, list(known)) for k, v in value.items()}
+
+
+def _cure(key: str, value: Any, known: list[str]) -> str:
+    if value is None and key[:1].isdigit():
+        return "a comma ends a value here; write decimals with a point, as in 0.1"
+    if value is None and ":" in key:
+        return "put a space after the colon"
+    return suggest(key, known)
+
+
+S = TypeVar("S", bound=Section)
+
+
+class Document:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.root, self.problems = read_tree(path)
+        self.warnings: list[Problem] = []
+
+    def parse(
+        self, schema: type[S], value: Any, place: Place = (), context: Any = None
+    ) -> S | None:
+        """`value` as a `schema`, or None with its mistakes noted."""
+        try:
+            return schema.model_validate(value, context=context)
+        except ValidationError as failure:
+            errors = failure.errors()
+        cures = [(e["loc"][:-1], e["input"]) for e in errors if e["type"] == "extra_forbidden"]
+        for error in errors:
+            where, kind = error["loc"], error["type"]
+            if kind == "extra_forbidden":
+                self.complain(place + where, f"unknown key; {error['input']}")
+            elif kind != "missing":
+                self.complain(place + where, _reword(kind, error["msg"], error["input"]))
+            elif (where[:-1], suggest(str(where[-1]), [str(where[-1])])) not in cures:
+                self.complain(place + where[:-1], f"the key '{where[-1]}' is missing; add it")
+        return None
+
+    def complain(self, place: Place, message: str) -> None:
+        self.problems.append(self._problem(place, message))
+
+    def warn(self, place: Place, message: str) -> None:
+        self.warnings.append(self._problem(place, message))
+
+    @contextmanager
+    def checking(self, *place: str | int) -> Iterator[None]:
+        """Note a ValueError as a mistake at `place`, and go on to find the next one."""
+        try:
+            yield
+        except ValueError as error:
+            self.complain(place, str(error))
+        except FileError as error:
+            self.problems += error.problems
+
+    def raise_problems(self) -> None:
+        if self.problems:
+            raise FileError(*self.problems)
+
+    def _problem(self, place: Place, message: str) -> Problem:
+        line, keys = self._walk(place)
+        return Problem(str(self.path), line, f"{'.'.join(keys)}: {message}" if keys else message)
+
+    def _walk(self, place: Place) -> tuple[int, list[str]]:
+        """Follow `place` as far as the file spells it out; short forms skip some steps."""
+        node, line, keys = self.root, 1, []
+        for step in place:
+            if isinstance(node, Mapping | Sequence) and step in node.lines:
+                container: Any = node
+                line, node = node.lines[step], container[step]
+                if isinstance(step, str):
+                    keys.append(step)
+        return line, keys
+
+
+def _reword(kind: str, message: str, found: Any) -> str:
+    if kind in ("model_type", "dict_type"):
+        what = f", found '{found[:40]}'" if isinstance(found, str) else ""
+        return f"expected keys with values, as in 'key: value'{what}"
+    if kind in ("list_type", "tuple_type"):
+        return "expected a list, as in [a, b] or lines that start with '- '"
+    return message.removeprefix("Value error, ")

@@ -1,0 +1,89 @@
+"""What every protocol offers: frame a request, and find its replies in received bytes."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from bridge.failures import Code
+
+# The most data that a request or a reply may carry, on any protocol.
+MAX_DATA = 252
+
+
+@dataclass(frozen=True)
+class ReplySize:
+    """How long a reply's data is: `fixed` bytes, or as many more as the byte at `count_at` says."""
+
+    fixed: int | None = None
+    count_at: int | None = None
+
+    @property
+    def is_known(self) -> bool:
+        return self.fixed is not None or self.count_at is not None
+
+
+class Refusal(NamedTuple):
+    """A device's own "no"."""
+
+    reason: str
+    code: Code = Code.DEVICE_FAILURE
+    # The device does not know the instruction, function or register at all.
+    unsupported: bool = False
+
+
+class Reply(NamedTuple):
+    frame: bytes
+    data: bytes
+    refusal: Refusal | None = None
+    # The device also sends frames of this form unasked.
+    like_stream: bool = False
+
+
+class Protocol(ABC):
+    name: str
+    addresses: Sequence[int]
+    # Devices with the same family and address answer each other's requests.
+    family: str
+    # Bytes of a reply's frame that are not data.
+    reply_overhead: int
+    # With a signature, a late reply cannot be mistaken for the answer to a later request.
+    has_signature = False
+    # Nothing in a frame marks its end, so a reply of unknown size may yet grow.
+    needs_reply_size = False
+    # The data of a reply that only confirms.
+    confirmation = b""
+
+    @abstractmethod
+    def frame(self, address: int, body: bytes, signature: int = 0) -> bytes:
+        """The request on the wire. `body` is the instruction or function, and its data."""
+
+    @abstractmethod
+    def replies(
+        self, received: bytes, sent: bytes, size: ReplySize, preceding: bytes = b""
+    ) -> Iterator[Reply]:
+        """Each whole frame in `received` that can be the answer to `sent`, in order.
+
+        `preceding` is the last byte that was heard before `received`.
+        """
+
+    def check(self, body: bytes) -> None:
+        """Raise ValueError if this protocol cannot carry `body`."""
+        if len(body) > MAX_DATA + 1:
+            raise ValueError(f"a request holds at most {MAX_DATA} bytes of data")
+
+    def silence(self, baud: int, character_time: float) -> float:
+        """Seconds for which the line must be quiet before a request."""
+        return 0.0
+
+
+def positions(received: bytes, start: bytes) -> Iterator[int]:
+    """Every place where a frame may begin. All are tried, so a false start hides nothing."""
+    at = received.find(start)
+    while at >= 0:
+        yield at
+        at = received.find(start, at + 1)
+
+
+def is_printable(data: bytes) -> bool:
+    return data.isascii() and data.decode().isprintable()
