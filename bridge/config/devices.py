@@ -1,0 +1,131 @@
+"""A site file's devices, checked against their maps, their lines and each other."""
+
+from pathlib import Path
+
+from bridge.config.schema import DeviceKeys, LineKeys
+from bridge.config.site import DeviceConfig
+from bridge.encoding import Value
+from bridge.files.document import Document
+from bridge.files.problems import FileError, suggest
+from bridge.maps.device_map import DeviceMap, shipped_maps
+from bridge.maps.profile import Profile
+
+DEFAULT_MAX_AGE = 10.0
+POLLS_IN_MAX_AGE = 5
+
+
+class DeviceLoader:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._shipped = shipped_maps()
+        self._maps: dict[Path, DeviceMap | FileError] = {}
+        self._by_address: dict[object, DeviceConfig] = {}
+
+    def load(self, name: str, keys: DeviceKeys, line: LineKeys | None) -> DeviceConfig | None:
+        """The device; or None if its mistakes, which are noted, leave too little to go on."""
+        device_map = profile = None
+        with self._document.checking("devices", name, "map"):
+            device_map = self._map(keys.map)
+        if device_map:
+            with self._document.checking("devices", name, "protocol"):
+                profile = self._profile(name, keys, device_map)
+        if not device_map or not profile:
+            return None
+        max_age = keys.max_age or max(DEFAULT_MAX_AGE, POLLS_IN_MAX_AGE * keys.poll)
+        if max_age <= keys.poll:
+            message = "values would be too old before the next poll; make it longer than 'poll'"
+            self._document.complain(("devices", name, "max_age"), message)
+        guarded = [point.name for point in device_map.points.values() if point.guarded]
+        address = profile.address if keys.address is None else keys.address
+        device = DeviceConfig(
+            name,
+            device_map,
+            profile,
+            keys.line,
+            0 if profile.protocol.name == "at" else address,
+            keys.poll,
+            max_age,
+            keys.on_bad,
+            self._chosen(name, "enable", keys.enable, guarded, "guarded command"),
+        )
+        with self._document.checking("devices", name, "address"):
+            self._check_address(device)
+        speeds = device_map.keys.speeds
+        if line and speeds and line.baud not in speeds:
+            self._document.warn(
+                ("devices", name, "line"),
+                f"the line runs at {line.baud} Bd, and the manual of the {device_map.keys.model} "
+                f"lists only {', '.join(map(str, speeds))}",
+            )
+        return device
+
+    def _map(self, reference: str) -> DeviceMap:
+        path = self._shipped.get(reference.strip().lower())
+        if not path:
+            path = self._document.path.parent / reference.replace("\\", "/")
+            if not path.suffix and not path.is_file():
+                raise ValueError(
+                    f"no shipped map is called '{reference}'; {suggest(reference, self._shipped)}"
+                )
+            if not path.is_file():
+                raise ValueError(f"there is no file {path}; give a path relative to the site file")
+        if path not in self._maps:
+            try:
+                self._maps[path] = DeviceMap(path)
+            except FileError as error:
+                self._maps[path] = error
+        loaded = self._maps[path]
+        if isinstance(loaded, FileError):
+            raise loaded
+        return loaded
+
+    def _profile(self, name: str, keys: DeviceKeys, device_map: DeviceMap) -> Profile:
+        options: dict[str, Value] = {}
+        offered = device_map.keys.options
+        for option, value in (keys.options or {}).items():
+            with self._document.checking("devices", name, "options", option):
+                if option not in offered:
+                    raise ValueError(f"the map has no such option; {suggest(option, offered)}")
+                options[option] = offered[option].parse(value)
+        skip = self._chosen(name, "skip", keys.skip, list(device_map.points), "point")
+        protocol = keys.protocol or device_map.factory_protocol
+        if protocol not in device_map.protocols:
+            choices = ", ".join(device_map.protocols)
+            raise ValueError(
+                f"the {device_map.keys.model} has no {protocol}; choose from {choices}"
+            )
+        profile = device_map.profile(protocol, options, skip)
+        if not profile.shows_life:
+            message = "nothing is left to poll; keep a measurement"
+            self._document.complain(("devices", name, "skip"), message)
+        return profile
+
+    def _chosen(
+        self, name: str, key: str, words: list[str], choices: list[str], what: str
+    ) -> frozenset[str]:
+        for index, word in enumerate(words):
+            if word not in choices:
+                message = f"the map has no {what} '{word}'; {suggest(word, choices)}"
+                self._document.complain(("devices", name, key, index), message)
+        return frozenset(words)
+
+    def _check_address(self, device: DeviceConfig) -> None:
+        protocol, address = device.profile.protocol, device.address
+        if address not in protocol.addresses:
+            if protocol.name == "spinel66":
+                raise ValueError('on spinel66 it is a letter or digit; write it as {char: "1"}')
+            first, last = protocol.addresses[0], protocol.addresses[-1]
+            raise ValueError(f"{address} is outside {first} to {last}")
+        # Without addresses, only what they ask tells two devices on a port apart.
+        identity = device.profile.polls[0].request.body if protocol.name == "at" else address
+        other = self._by_address.setdefault((device.line, protocol.family, identity), device)
+        if other is device:
+            return
+        clash = (
+            f"'{device.name}' and '{other.name}' both have address {address} ({address:#04x}) "
+            f"on line '{device.line}'"
+        )
+        if other.profile.protocol is protocol:
+            raise ValueError(f"{clash}; give one of them another address or line")
+        message = f"{clash}, and a Spinel device may answer both formats"
+        self._document.warn(("devices", device.name, "address"), message)

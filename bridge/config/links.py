@@ -1,0 +1,132 @@
+"""How ports, listeners and networks are written in a site file."""
+
+import ipaddress
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+from urllib.parse import parse_qsl, unquote, urlsplit
+
+from bridge.files import scalars
+
+Network = ipaddress.IPv4Network | ipaddress.IPv6Network
+NETWORK_PORTS = ("socket://", "rfc2217://")
+SERIAL_SCHEMES = ("rtu", "ascii")
+_DEFAULT_PORTS = {"tcp": 502, "udp": 502, "rtu+tcp": 502, "tls": 802}
+
+baud = scalars.within(50, 4_000_000)
+direction = scalars.one_of("auto", "kernel", "rts", "rts-inverted")
+
+
+def echo(value: Any) -> bool | None:
+    try:
+        return None if scalars.text(value).lower() == "auto" else scalars.boolean(value)
+    except ValueError:
+        raise ValueError(f"'{value}' is not known; choose from auto, true, false") from None
+
+
+class CharacterFormat(NamedTuple):
+    data_bits: int = 8
+    parity: str = "N"
+    stop_bits: int = 1
+
+    @property
+    def bits(self) -> int:
+        return 1 + self.data_bits + (self.parity != "N") + self.stop_bits
+
+    def __str__(self) -> str:
+        return f"{self.data_bits}{self.parity}{self.stop_bits}"
+
+
+def character_format(value: Any) -> CharacterFormat:
+    match = re.fullmatch(r"([78])[-/ ]?([NEO])[-/ ]?([12])", scalars.text(value).strip().upper())
+    if not match:
+        raise ValueError(f"'{value}' is not a format; write it as 8N1, 8E1, 8O1 or 8N2")
+    return CharacterFormat(int(match[1]), match[2], int(match[3]))
+
+
+def serial_port(value: Any) -> str:
+    port = scalars.text(value).strip()
+    scheme, separator, rest = port.partition("://")
+    if not port or not port.isprintable():
+        raise ValueError("name the port, as in /dev/ttyUSB0 or COM3")
+    if not separator:
+        return port
+    port = f"{scheme.lower()}://{rest}"
+    if not port.startswith(NETWORK_PORTS):
+        raise ValueError("a port is a device, socket://host:port or rfc2217://host:port")
+    _host_and_port(urlsplit(port).netloc, None)
+    return port
+
+
+def _host_and_port(text: str, default_port: int | None) -> tuple[str, int]:
+    match = re.fullmatch(r"(?:\[([0-9A-Za-z:.%]+)\]|([\w.-]+))(?::([0-9]{1,5}))?", text)
+    port = int(match[3]) if match and match[3] else default_port
+    if not match or port is None or port > 65535 or text.isdigit():
+        raise ValueError(
+            f"'{text}' is not an address and a port; write it as 127.0.0.1:5020, "
+            "0.0.0.0:502 or '[::1]:502'"
+        )
+    return match[1] or match[2], port
+
+
+def address_text(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+@dataclass(frozen=True)
+class Listener:
+    scheme: str = "tcp"
+    # For a serial listener, the port's name.
+    host: str = "127.0.0.1"
+    port: int = 5020
+    baud: int = 9600
+    format: CharacterFormat = CharacterFormat()  # noqa: RUF009 - a tuple
+    write: bool = False
+    echo: bool | None = None
+    direction: str = "auto"
+
+    @property
+    def is_serial(self) -> bool:
+        return self.scheme in SERIAL_SCHEMES
+
+    @property
+    def is_tcp_on_ipv4(self) -> bool:
+        return not self.is_serial and self.scheme != "udp" and ":" not in self.host
+
+    def __str__(self) -> str:
+        place = self.host if self.is_serial else address_text(self.host, self.port)
+        return f"{self.scheme}://{place}"
+
+
+def listener(value: Any) -> Listener:
+    scheme, separator, rest = scalars.text(value).strip().rpartition("://")
+    scheme = scalars.one_of(*_DEFAULT_PORTS, *SERIAL_SCHEMES)(scheme) if separator else "tcp"
+    if scheme not in SERIAL_SCHEMES:
+        return Listener(scheme, *_host_and_port(rest.rstrip("/"), _DEFAULT_PORTS[scheme]))
+    port, _, query = rest.partition("?")
+    parsers: dict[str, Any] = {
+        "baud": baud,
+        "format": character_format,
+        "write": scalars.boolean,
+        "echo": echo,
+        "direction": direction,
+    }
+    settings = {}
+    for key, setting in parse_qsl(query, keep_blank_values=True):
+        key = scalars.one_of(*parsers)(key)
+        if key in settings:
+            raise ValueError(f"'{key}' is given twice; keep one")
+        settings[key] = parsers[key](setting)
+    return Listener(scheme, serial_port(re.sub(r"^/(COM\d+)$", r"\1", unquote(port))), **settings)
+
+
+def network(value: Any) -> Network:
+    word = scalars.text(value).strip()
+    try:
+        loose = ipaddress.ip_network(word, strict=False)
+    except ValueError:
+        raise ValueError(f"'{word}' is no address; write it as 10.0.0.5 or 10.0.0.0/24") from None
+    single = ipaddress.ip_interface(word).ip
+    if single != loose.network_address:
+        raise ValueError(f"'{word}' could mean two things; write {single} or {loose}")
+    return loose

@@ -1,0 +1,207 @@
+"""Reads a site file, and reports all of its mistakes at once."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from bridge.config import schema
+from bridge.config.devices import DeviceLoader
+from bridge.config.layout import BRIDGE, BRIDGE_POINTS, Layout
+from bridge.config.site import DeviceConfig, Route, Site
+from bridge.config.tls import tls_context
+from bridge.files.document import Document, Place
+from bridge.files.problems import suggest
+from bridge.maps.points import AGE, QUALITY
+from bridge.maps.schema import BLOCK_SIZE
+
+# Numbers by which manuals and SCADA screens count input and holding registers, from 1.
+_REFERENCE_NUMBERS = (range(30001, 40000), range(40001, 50000))
+
+
+def load_site(path: Path) -> Site:
+    """The site, or FileError."""
+    return _SiteLoader(Document(path)).load()
+
+
+class _SiteLoader:
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        if isinstance(document.root, dict) and {"points", "model"} <= document.root.keys():
+            document.complain((), "this is a map file; name it as a device's 'map' in a site file")
+            document.raise_problems()
+        keys = document.parse(schema.SiteKeys, document.root)
+        if not keys and isinstance(document.root, dict):
+            # An unknown section need not hide the mistakes in the others.
+            known = {k: v for k, v in document.root.items() if k in schema.SiteKeys.model_fields}
+            with suppress(ValueError):
+                keys = schema.SiteKeys.model_validate(known)
+        if not keys:
+            document.raise_problems()
+        assert keys
+        self._keys = keys
+        server = document.parse(schema.ServerKeys, keys.server, ("server",))
+        self._server = server or schema.ServerKeys()
+        self._layout = Layout(self._server.unit_id)
+        self._lines: dict[str, schema.LineKeys] = {}
+        self._devices: dict[str, DeviceConfig] = {}
+        self._routes: dict[int, Route] = {}
+        self._ports: dict[str, str] = {}
+
+    def load(self) -> Site:
+        document = self._document
+        self._layout.add_block(
+            BRIDGE, BRIDGE_POINTS.values(), self._server.unit_id, range(BLOCK_SIZE)
+        )
+        self._load_lines()
+        self._check_server()
+        unplaced = self._load_devices()
+        unplaced -= self._load_registers()
+        for name in unplaced:
+            message = "masters cannot see it; give it a 'base' such as 100, or a 'unit_id'"
+            document.complain(("devices", name), message)
+        self._load_routes()
+        if not self._keys.devices and not self._keys.routes and not document.problems:
+            document.complain((), "there is nothing to serve; add 'devices' or 'routes'")
+        document.raise_problems()
+        return Site(
+            document.path,
+            self._server,
+            self._lines,
+            self._devices,
+            self._layout,
+            self._routes,
+            sorted(document.warnings),
+        )
+
+    def _claim_port(self, port: str, owner: str, place: Place) -> None:
+        identity = port.lower() if "/" not in port or "://" in port else str(Path(port).resolve())
+        if self._ports.setdefault(identity, owner) != owner:
+            message = f"{self._ports[identity]} has {port} too; a port belongs to one line"
+            self._document.complain(place, message)
+
+    def _load_lines(self) -> None:
+        for name, entry in self._keys.lines.items():
+            if line := self._document.parse(schema.LineKeys, entry, ("lines", name)):
+                self._lines[name] = line
+                self._claim_port(line.port, f"line '{name}'", ("lines", name, "port"))
+
+    def _check_server(self) -> None:
+        server, document = self._server, self._document
+        if not server.listen:
+            document.complain(("server", "listen"), "give an address, such as 0.0.0.0:502")
+        for index, listener in enumerate(server.listen):
+            place = "server", "listen", index
+            if listener.is_serial:
+                self._claim_port(listener.host, f"listener {index + 1}", place)
+            elif listener.port and listener in server.listen[:index]:
+                document.complain(place, f"{listener} is given twice; keep one")
+            elif listener.scheme == "tls" and not server.tls:
+                document.complain(
+                    place, "add 'tls' with certificate, key and client_ca to 'server'"
+                )
+        if server.tls:
+            with document.checking("server", "tls"):
+                tls_context(server.tls, document.path.parent)
+        if server.read is not None and "write" in server.model_fields_set:
+            for writer in server.write:
+                if not any(r.version == writer.version and r.overlaps(writer) for r in server.read):
+                    message = f"{writer} may write, but 'read' does not let it connect"
+                    document.warn(("server", "write"), message)
+
+    def _check_line(self, line: str, place: Place) -> None:
+        if line not in self._keys.lines:
+            cure = suggest(line, self._keys.lines)
+            self._document.complain((*place, "line"), f"there is no line '{line}'; {cure}")
+
+    def _check_wire_address(self, address: int, place: Place) -> None:
+        for numbers in _REFERENCE_NUMBERS:
+            if address in numbers:
+                self._document.warn(
+                    place,
+                    f"{address} is taken as the address on the wire, counted from 0; if you mean "
+                    f"the {numbers.start // 10000}xxxx number, write {address - numbers.start}",
+                )
+
+    def _load_devices(self) -> set[str]:
+        """Returns the devices that have no block."""
+        document, loader, unplaced = self._document, DeviceLoader(self._document), set()
+        for name, entry in (self._keys.devices or {}).items():
+            place = "devices", name
+            if name == BRIDGE:
+                document.complain(place, "this name is the bridge's own; choose another")
+            keys = document.parse(schema.DeviceKeys, entry, place)
+            if not keys:
+                continue
+            self._check_line(keys.line, place)
+            if keys.base is None and keys.unit_id is None:
+                unplaced.add(name)
+            device = loader.load(name, keys, self._lines.get(keys.line))
+            if device:
+                self._devices[name] = device
+            points = [QUALITY, AGE, *device.points.values()] if device else []
+            size = device.map.keys.block if device else BLOCK_SIZE
+            if keys.base is not None:
+                self._check_wire_address(keys.base, (*place, "base"))
+                with document.checking(*place, "base"):
+                    block = range(keys.base, keys.base + size)
+                    self._layout.add_block(name, points, self._server.unit_id, block)
+            if keys.unit_id is not None:
+                with document.checking(*place, "unit_id"):
+                    self._layout.add_block(name, points, keys.unit_id, range(size))
+        return unplaced
+
+    def _load_registers(self) -> set[str]:
+        """Returns the devices that they show."""
+        shown = set()
+        named = [BRIDGE, *(self._keys.devices or {})]
+        for index, entry in enumerate(self._keys.registers):
+            place = "registers", index
+            if isinstance(entry, dict):
+                shown.add(str(entry.get("point")).rpartition(".")[0])
+            if not (keys := self._document.parse(schema.RegisterKeys, entry, place)):
+                continue
+            self._check_wire_address(keys.address, (*place, "address"))
+            device, dot, name = keys.point.rpartition(".")
+            with self._document.checking(*place):
+                if not dot:
+                    raise ValueError("write the point as device.point, as in boiler.temperature")
+                if device == BRIDGE:
+                    points = BRIDGE_POINTS
+                elif device in self._devices:
+                    points = {"quality": QUALITY, "age": AGE} | self._devices[device].map.points
+                elif device in named:
+                    continue
+                else:
+                    raise ValueError(f"there is no device '{device}'; {suggest(device, named)}")
+                if name not in points:
+                    raise ValueError(f"'{device}' has no point '{name}'; {suggest(name, points)}")
+                self._layout.place(device, points[name], keys)
+        return shown
+
+    def _load_routes(self) -> None:
+        served = self._layout.unit_ids
+        for index, entry in enumerate(self._keys.routes):
+            place = "routes", index
+            if not (keys := self._document.parse(schema.RouteKeys, entry, place)):
+                continue
+            self._check_line(keys.line, place)
+            with self._document.checking(*place):
+                if keys.address and len(keys.unit_id) > 1:
+                    raise ValueError("'address' goes with one unit id; write a route for each")
+                for unit_id in keys.unit_id:
+                    if unit_id in served or unit_id in self._routes:
+                        raise ValueError(self._taken(unit_id))
+                    self._routes[unit_id] = Route(keys.line, keys.address or unit_id, keys.write)
+                    self._check_bypass(self._routes[unit_id], place)
+
+    def _check_bypass(self, route: Route, place: Place) -> None:
+        for device in self._devices.values() if route.write else ():
+            at = device.line, device.profile.protocol.name, device.address
+            if at == (route.line, "modbus", route.address):
+                message = f"masters can write to '{device.name}' here, past the limits of its map"
+                self._document.warn(place, message)
+
+    def _taken(self, unit_id: int) -> str:
+        if unit_id == self._server.unit_id:
+            return f"unit id {unit_id} is the unified map's; move that with 'server.unit_id: 247'"
+        owners = (area.owner for area in self._layout.areas if area.unit_id == unit_id)
+        return f"unit id {unit_id} is taken by {next(owners, 'an earlier route')}; choose another"

@@ -1,0 +1,332 @@
+"""A map's protocol section into a profile: every name resolved, every read given its cadence."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+from bridge.encoding import TextFormat, Value
+from bridge.files.document import Document, Place
+from bridge.files.problems import suggest
+from bridge.maps import tables
+from bridge.maps.expressions import Expression, NoValueError, lookup_in
+from bridge.maps.fields import Field
+from bridge.maps.instructions import instruction_step
+from bridge.maps.points import STATUS, WRITABLE_KINDS, Point
+from bridge.maps.profile import Cadence, Profile, Read, Request, Rule, Step
+from bridge.maps.schema import Formulas, PointKeys
+from bridge.maps.section_schema import ModbusKeys, ReadKeys, SectionKeys, StepKeys, TableWrite
+from bridge.protocols.base import Protocol
+
+_CADENCES = {
+    "measurement": Cadence.POLL,
+    "output": Cadence.POLL,
+    "setting": Cadence.MINUTE,
+    "info": Cadence.ONCE,
+    "command": Cadence.FOR_WRITES,
+}
+# How many points may stand between a computed point and a field.
+MAX_CHAIN = 8
+
+
+def _cadence(point: Point) -> Cadence:
+    return Cadence.MINUTE if point.counter else _CADENCES[point.kind]
+
+
+def _names(*expressions: Expression | None) -> frozenset[str]:
+    return frozenset().union(*(expression.names for expression in expressions if expression))
+
+
+class Compiler:
+    """Notes each mistake in the document, and raises them all at the end of a stage."""
+
+    def __init__(
+        self,
+        document: Document,
+        protocol: Protocol,
+        section: SectionKeys,
+        points: dict[str, tuple[Point, PointKeys]],
+        options: dict[str, Value],
+    ) -> None:
+        self._document, self._protocol, self._section = document, protocol, section
+        self._points, self._options = points, options
+        self._registers = section.registers if isinstance(section, ModbusKeys) else {}
+        self._fields: dict[str, Field] = {}
+        self._entries: list[tables.Entry] = []
+        self._reads: list[Read] = []
+        self._unlock: tuple[Request, ...] = ()
+        self._rules: dict[str, Rule] = {}
+
+    def compile(self, skip: frozenset[str]) -> Profile:
+        self._collect_fields()
+        self._document.raise_problems()
+        self._unlock = tuple(
+            request
+            for step in self._fixed_steps("unlock")
+            for request in step.build(lookup_in(self._options))
+        )
+        save = self._fixed_steps("save")
+        self._collect_rules()
+        self._document.raise_problems()
+        self._trace_fields()
+        self._document.raise_problems()
+        rules = {name: rule for name, rule in self._rules.items() if name not in skip}
+        conditions = self._fields_of_kind(rules, "measurement") & self._fields_of_kind(
+            rules, "setting"
+        )
+        reads = self._plan(rules, conditions)
+        section = self._section
+        return Profile(
+            self._protocol,
+            section.address,
+            section.silence,
+            self._options,
+            rules,
+            reads,
+            save,
+            conditions,
+        )
+
+    def _at(self, *place: str | int) -> Place:
+        return self._protocol.name, *place
+
+    def _collect_fields(self) -> None:
+        for index, keys in enumerate(self._section.reads):
+            with self._document.checking(*self._at("reads", index)):
+                self._reads.append(read := self._read(keys))
+                for field in read.request.reply.fields:
+                    self._add_field(field)
+        for name, register in self._registers.items():
+            assert isinstance(self._section, ModbusKeys)
+            with self._document.checking(*self._at("registers", name)):
+                entry = tables.entry_of(name, register, self._section)
+                is_command = name in self._points and self._points[name][0].kind == "command"
+                if register.read and not is_command:
+                    self._add_field(entry.field)
+                    self._entries.append(entry)
+
+    def _add_field(self, field: Field) -> None:
+        if field.name in self._fields or field.name in self._options:
+            raise ValueError(f"another field or an option is called '{field.name}'; rename one")
+        self._fields[field.name] = field
+
+    def _read(self, keys: ReadKeys) -> Read:
+        if not keys.reply:
+            raise ValueError("a read needs a 'reply' that names its fields")
+        step = instruction_step(keys, self._protocol, self._options)
+        self._check_fixed(step.names | _names(keys.stream))
+        try:
+            [request] = step.build(lookup_in(self._options))
+            takes_stream = bool(keys.stream and keys.stream(lookup_in(self._options)))
+        except NoValueError as error:
+            raise ValueError(str(error)) from None
+        return Read(
+            replace(request, takes_stream=takes_stream), when=keys.when, optional=keys.optional
+        )
+
+    def _check_fixed(self, names: frozenset[str]) -> None:
+        for name in sorted(names - self._options.keys()):
+            hint = "give a 'value'" if name == "value" else suggest(name, self._options)
+            raise ValueError(f"this request is fixed, and '{name}' is not an option; {hint}")
+
+    def _fixed_steps(self, key: str) -> tuple[Step, ...]:
+        steps = []
+        for index, keys in enumerate(getattr(self._section, key)):
+            with self._document.checking(*self._at(key, index)):
+                if key == "unlock" and keys.model_fields_set & {"wait", "when", "unlock"}:
+                    raise ValueError("an unlock is plain requests, without wait, when or unlock")
+                step = self._step(keys)
+                self._check_fixed(step.names)
+                try:
+                    step.build(lookup_in(self._options))
+                except NoValueError as error:
+                    raise ValueError(str(error)) from None
+                steps.append(step)
+        return tuple(steps)
+
+    def _step(self, keys: TableWrite) -> Step:
+        if keys.unlock and not self._section.unlock:
+            raise ValueError("it asks for the unlock, and this section has no 'unlock'; add one")
+        if keys.places:
+            if not isinstance(self._section, ModbusKeys):
+                raise ValueError(f"{self._protocol.name} has no registers; use 'instruction'")
+            step, whole = tables.write_step(keys, self._section)
+            if whole and whole.field.name not in self._fields:
+                self._add_field(whole.field)
+                self._entries.append(whole)
+        elif isinstance(keys, StepKeys) and keys.wait is None:
+            step = instruction_step(keys, self._protocol, self._options)
+        else:
+            step = Step(lambda _: [], frozenset(), wait=getattr(keys, "wait", 0))
+        when = getattr(keys, "when", None)
+        unlock = self._unlock if keys.unlock else ()
+        return replace(step, names=step.names | _names(when), when=when, unlock=unlock)
+
+    def _collect_rules(self) -> None:
+        for key in ("points", "writes"):
+            for name in getattr(self._section, key).keys() - self._points.keys():
+                cure = suggest(name, self._points)
+                self._document.complain(self._at(key, name), f"there is no such point; {cure}")
+        for key in ("valid", "waiting"):
+            self._check_names(self._at(key), _names(getattr(self._section, key)))
+        for index, read in enumerate(self._reads):
+            self._check_names(self._at("reads", index, "when"), _names(read.when))
+        for name, (point, keys) in self._points.items():
+            with self._document.checking("points", name):
+                if rule := self._rule(point, keys):
+                    self._rules[name] = rule
+
+    def _check_names(self, place: Place, names: frozenset[str]) -> None:
+        known = self._fields.keys() | self._points.keys() | self._options.keys()
+        for name in sorted(names - known):
+            self._document.complain(
+                place,
+                f"'{name}' is no point, option or field of {self._protocol.name}; "
+                + suggest(name, sorted(known)),
+            )
+
+    def _rule(self, point: Point, keys: PointKeys) -> Rule | None:
+        name, section = point.name, self._section
+        formulas: dict[str, Expression | None] = {}
+        for key in Formulas.model_fields:
+            own = getattr(section.points.get(name), key, None)
+            formulas[key] = own or getattr(keys, key)
+            place = self._at("points", name, key) if own else ("points", name, key)
+            self._check_names(place, _names(formulas[key]))
+        value = formulas["value"]
+        if not value and name in self._fields:
+            value = Expression(name)
+            if isinstance(self._fields[name].format, TextFormat) != point.is_text:
+                raise ValueError(f"on {self._protocol.name}, only one of point and field is text")
+        steps = self._steps(point)
+        if point.kind == "command":
+            value = None
+        if not value and not steps:
+            return None
+        if point.kind == "setting" and not value:
+            raise ValueError(
+                f"a setting is read before it is written, and {self._protocol.name} does not "
+                "read it; add a read, or make it an output"
+            )
+        is_checked = point.kind == "measurement" and name != STATUS.name
+        return Rule(
+            point,
+            value,
+            waiting=section.waiting if is_checked else None,
+            healthy=section.valid if is_checked else None,
+            available=formulas["available"],
+            valid=formulas["valid"],
+            writable=formulas["writable"],
+            steps=steps,
+        )
+
+    def _steps(self, point: Point) -> tuple[Step, ...]:
+        name = point.name
+        places: list[tuple[Place, TableWrite]] = [
+            (self._at("writes", name, index), keys)
+            for index, keys in enumerate(self._section.writes.get(name, ()))
+        ]
+        if point.kind not in WRITABLE_KINDS:
+            if places:
+                raise ValueError(f"it has a write, so its kind is one of {WRITABLE_KINDS}")
+        elif not places and name in self._registers:
+            places = [(self._at("registers", name), self._registers[name])]
+        steps = []
+        for place, keys in places:
+            with self._document.checking(*place):
+                steps.append(self._step(keys))
+                self._check_names(place, steps[-1].names - {"value"})
+        return tuple(steps)
+
+    def _trace_fields(self) -> None:
+        for name, rule in self._rules.items():
+            with self._document.checking("points", name):
+                for_write = _names(rule.writable).union(*(step.names for step in rule.steps))
+                self._rules[name] = replace(
+                    rule,
+                    fields=self._fields_behind(self._inputs(rule), (name,)),
+                    write_fields=self._fields_behind(for_write, ()),
+                    own_fields=self._fields_behind(_names(rule.value), (name,)),
+                )
+        if self._document.problems:
+            return
+        used = self._fields_behind(_names(*(read.when for read in self._reads)), ())
+        used = used.union(*(rule.fields | rule.write_fields for rule in self._rules.values()))
+        for name, keys in self._registers.items():
+            place = self._at("registers", name)
+            is_written = name in self._rules and self._rules[name].steps
+            if name not in used and not is_written:
+                self._document.complain(place, f"no point uses it; {suggest(name, self._points)}")
+            elif not is_written and keys.model_fields_set & {"value", "unlock"}:
+                self._document.complain(
+                    place,
+                    "'value' and 'unlock' here are for writing; a computed point has its "
+                    "'value' under 'points'",
+                )
+
+    @staticmethod
+    def _inputs(rule: Rule) -> frozenset[str]:
+        return _names(rule.value, rule.available, rule.waiting, rule.healthy, rule.valid)
+
+    def _fields_behind(self, names: Iterable[str], chain: tuple[str, ...]) -> frozenset[str]:
+        """The fields that `names` stand for. A field hides a point of the same name."""
+        fields = set()
+        for name in names:
+            if name in self._fields:
+                fields.add(name)
+            elif name in chain or len(chain) > MAX_CHAIN:
+                raise ValueError(
+                    f"points are computed from each other in a circle, or over more than "
+                    f"{MAX_CHAIN} steps: {' < '.join((*chain, name))}; use fields instead"
+                )
+            elif name in self._rules:
+                fields |= self._fields_behind(self._inputs(self._rules[name]), (*chain, name))
+        return frozenset(fields)
+
+    @staticmethod
+    def _fields_of_kind(rules: dict[str, Rule], kind: str) -> frozenset[str]:
+        return frozenset().union(*(r.fields for r in rules.values() if r.point.kind == kind))
+
+    def _cadences(self, rules: dict[str, Rule]) -> dict[str, Cadence]:
+        cadences: dict[str, Cadence] = {}
+
+        def need(fields: frozenset[str], cadence: Cadence) -> None:
+            for field in fields:
+                owner = self._points[field][0] if field in self._points else None
+                # A firmware version does not change because a measurement depends on it.
+                is_constant = owner and _cadence(owner) is Cadence.ONCE
+                wanted = max(cadence, Cadence.ONCE) if is_constant else cadence
+                cadences[field] = min(wanted, cadences.get(field, wanted))
+
+        for rule in rules.values():
+            need(rule.fields, _cadence(rule.point))
+            need(rule.write_fields, Cadence.FOR_WRITES)
+        for read in reversed(self._reads):
+            if read.when and (needs := [cadences[name] for name in read.names & cadences.keys()]):
+                need(self._fields_behind(read.when.names, ()), min(needs))
+        return cadences
+
+    def _plan(self, rules: dict[str, Rule], conditions: frozenset[str]) -> tuple[Read, ...]:
+        cadences = self._cadences(rules)
+        reads = []
+        if isinstance(self._section, ModbusKeys):
+            reads = tables.plan_reads(self._entries, cadences, self._section)
+        for read in self._reads:
+            if needs := [cadences[name] for name in read.names & cadences.keys()]:
+                reads.append(replace(read, cadence=min(needs)))
+        # What vouches for a measurement is read after it, so that a change between them shows.
+        vouching = conditions.union(
+            *(
+                self._fields_behind(_names(rule.waiting, rule.healthy, rule.valid), ())
+                for rule in rules.values()
+            )
+        )
+        return tuple(
+            sorted(
+                reads,
+                key=lambda read: (
+                    read.cadence,
+                    read.optional,
+                    read.when is not None,
+                    bool(read.names & vouching),
+                ),
+            )
+        )

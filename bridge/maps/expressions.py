@@ -1,0 +1,240 @@
+"""The small expression language of maps: arithmetic, comparisons and bits, on exact numbers."""
+
+import ast
+import math
+import operator
+import warnings
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any
+
+import simpleeval
+
+from bridge.encoding import Number, Value, exact, round_half_away
+from bridge.files import scalars
+from bridge.files.problems import suggest
+
+MAX_LENGTH = 500
+MAX_NESTING = 30
+MAX_EXPONENT = 64
+MAX_RESULT_BITS = 4096
+
+
+class NoValueError(Exception):
+    """An expression has no value."""
+
+
+class LackingError(NoValueError):
+    """This model, firmware or protocol does not have the value."""
+
+
+class UnreadError(NoValueError):
+    """The value has not come from the device yet."""
+
+
+class FaultyError(NoValueError):
+    """The device has the value, and it is no good."""
+
+
+# Gives a name's value, or raises NoValueError.
+Lookup = Callable[[str], Value]
+
+
+def _numeric(operation: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Number]:
+    """Keep an operator off text, and its result exact and of a bounded size."""
+
+    def apply(left: Any, right: Any) -> Number:
+        if isinstance(left, str) or isinstance(right, str):
+            raise TypeError("arithmetic needs numbers, not text")
+        result = exact(operation(left, right))
+        if max(result.numerator.bit_length(), result.denominator.bit_length()) > MAX_RESULT_BITS:
+            raise OverflowError("the result is too large")
+        return result
+
+    return apply
+
+
+def _small(exponent: Any) -> Any:
+    if abs(exponent) > MAX_EXPONENT:
+        raise OverflowError(f"a power or shift goes up to {MAX_EXPONENT}")
+    return exponent
+
+
+def _round(number: Number, decimals: int = 0) -> Number:
+    step = Fraction(10) ** _small(decimals)
+    return exact(round_half_away(number * step) / step)
+
+
+_ARITHMETIC: dict[type, Callable[[Any, Any], Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: Fraction,
+    ast.FloorDiv: operator.floordiv,
+    ast.Mod: operator.mod,
+    ast.Pow: lambda base, exponent: (
+        float(base) ** float(_small(exponent))
+        if isinstance(exponent, Fraction)
+        else Fraction(base) ** _small(exponent)
+    ),
+    ast.LShift: lambda number, by: number << _small(by),
+    ast.RShift: operator.rshift,
+    ast.BitAnd: operator.and_,
+    ast.BitOr: operator.or_,
+    ast.BitXor: operator.xor,
+}
+_LOGIC = (ast.Eq, ast.NotEq, ast.Lt, ast.LtE, ast.Gt, ast.GtE, ast.In, ast.NotIn, ast.Not)
+_OPERATORS = {node: _numeric(operation) for node, operation in _ARITHMETIC.items()} | {
+    node: simpleeval.DEFAULT_OPERATORS[node] for node in (*_LOGIC, ast.USub, ast.UAdd, ast.Invert)
+}
+# Each function, with the fewest and the most arguments that it takes.
+_FUNCTIONS: dict[str, tuple[Callable[..., Any], int, int]] = {
+    "abs": (abs, 1, 1),
+    "min": (min, 2, 16),
+    "max": (max, 2, 16),
+    "round": (_round, 1, 2),
+    "sqrt": (lambda number: exact(math.sqrt(number)), 1, 1),
+    "log": (lambda number: exact(math.log(number)), 1, 1),
+    "exp": (lambda number: exact(math.exp(number)), 1, 1),
+    "bit": (lambda number, position: (number >> position) & 1, 2, 2),
+    "starts_with": (str.startswith, 2, 2),
+}
+_CONSTANTS = {"true": 1, "false": 0}
+_KNOWN = "known "
+RESERVED_NAMES = frozenset({"none", "known", *_CONSTANTS, *_FUNCTIONS})
+_STRUCTURE = (ast.BinOp, ast.BoolOp, ast.UnaryOp, ast.Compare, ast.IfExp, ast.And, ast.Or)
+
+
+class _Checker(ast.NodeTransformer):
+    """Refuses whatever the language lacks, collects the names and makes numbers exact."""
+
+    def __init__(self) -> None:
+        self.names: set[str] = set()
+        self._depth = 0
+
+    def generic_visit(self, node: ast.AST) -> ast.AST:
+        if not isinstance(node, _STRUCTURE) and type(node) not in _OPERATORS:
+            what = ast.unparse(node) or type(node).__name__.lower()
+            raise ValueError(f"'{what}' is not part of the expression language")
+        self._depth += 1
+        if self._depth > MAX_NESTING:
+            raise ValueError(f"an expression is nested at most {MAX_NESTING} deep")
+        node = super().generic_visit(node)
+        self._depth -= 1
+        return node
+
+    def visit_Constant(self, node: ast.Constant) -> ast.AST:
+        if node.value is None:
+            return ast.Name("none")
+        if not isinstance(node.value, int | float | str):
+            return self.generic_visit(node)
+        return _constant(node.value if isinstance(node.value, str) else exact(node.value))
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        if node.id in _CONSTANTS:
+            return _constant(_CONSTANTS[node.id])
+        if node.id != "none":
+            self.names.add(node.id)
+        return node
+
+    def visit_Tuple(self, node: ast.Tuple | ast.List) -> ast.AST:
+        try:
+            items = ast.literal_eval(node)
+            return _constant(tuple(i if isinstance(i, str) else exact(i) for i in items))
+        except (ValueError, AttributeError, TypeError):
+            raise ValueError("a list in an expression holds only numbers and text") from None
+
+    def visit_List(self, node: ast.List) -> ast.AST:
+        return self.visit_Tuple(node)
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(node.func, ast.Name) or node.keywords:
+            return self.generic_visit(node)
+        name = node.func.id
+        if name == "known":
+            if len(node.args) != 1 or not isinstance(node.args[0], ast.Name):
+                raise ValueError("known() takes one name")
+            self.names.add(node.args[0].id)
+            return ast.Name(_KNOWN + node.args[0].id)
+        if name not in _FUNCTIONS:
+            raise ValueError(f"no function is called '{name}'; {suggest(name, _FUNCTIONS)}")
+        if not _FUNCTIONS[name][1] <= len(node.args) <= _FUNCTIONS[name][2]:
+            raise ValueError(f"{name}() cannot take {len(node.args)} arguments")
+        node.args = [self.visit(argument) for argument in node.args]
+        return node
+
+
+def _constant(value: Any) -> ast.Constant:
+    return ast.Constant(value)
+
+
+class Expression:
+    def __init__(self, source: Any) -> None:
+        self.source = " ".join(scalars.text(source).split())
+        checker = _Checker()
+        self._tree = checker.visit(self._parse())
+        self.names = frozenset(checker.names)
+        functions = {name: entry[0] for name, entry in _FUNCTIONS.items()}
+        self._evaluator = simpleeval.SimpleEval(_OPERATORS, functions)
+
+    def _parse(self) -> ast.AST:
+        if len(self.source) > MAX_LENGTH:
+            raise ValueError(f"an expression has at most {MAX_LENGTH} characters")
+        if self.source[:1].isdigit():
+            try:
+                return ast.parse(str(scalars.integer(self.source)), mode="eval").body
+            except ValueError:
+                pass
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                tree = ast.parse(self.source, mode="eval").body
+        except (SyntaxError, MemoryError, RecursionError):
+            tree = None
+        if tree is None or isinstance(tree, ast.Tuple | ast.List):
+            raise ValueError(
+                f"'{self.source}' is not an expression; examples are 'status == 0' and "
+                "'raw * 0.1 if raw < 1000 else none'"
+            )
+        return tree
+
+    def __call__(self, lookup: Lookup) -> Value:
+        """The value, or NoValueError."""
+        if isinstance(self._tree, ast.Name):
+            return _resolve(self._tree.id, lookup)
+        self._evaluator.names = _Names(lookup)
+        try:
+            result = self._evaluator.eval(self.source, self._tree)
+            return result if isinstance(result, str) else exact(result)
+        except (ArithmeticError, TypeError, ValueError, AttributeError) as error:
+            raise FaultyError(f"'{self.source}' cannot be computed: {error}") from None
+        finally:
+            self._evaluator.names = {}
+
+
+class _Names:
+    def __init__(self, lookup: Lookup) -> None:
+        self._lookup = lookup
+
+    def __getitem__(self, name: str) -> Value:
+        return _resolve(name, self._lookup)
+
+
+def _resolve(name: str, lookup: Lookup) -> Value:
+    if name == "none":
+        raise LackingError("the map gives it no value here")
+    if not name.startswith(_KNOWN):
+        return lookup(name)
+    try:
+        lookup(name.removeprefix(_KNOWN))
+    except (LackingError, FaultyError):
+        return 0
+    return 1
+
+
+def lookup_in(values: dict[str, Value]) -> Lookup:
+    def lookup(name: str) -> Value:
+        if name not in values:
+            raise UnreadError(f"'{name}' is not known yet")
+        return values[name]
+
+    return lookup

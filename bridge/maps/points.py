@@ -1,0 +1,143 @@
+"""Points as masters see them: their place in a device's block, their form and their limits."""
+
+from dataclasses import dataclass, field, fields, replace
+from fractions import Fraction
+from typing import NamedTuple
+
+from bridge.encoding import Number, NumberFormat, TextFormat, Value, show
+from bridge.files.problems import suggest
+from bridge.maps.schema import Formulas, PointKeys
+
+FIRST_OWN_OFFSET = 20
+WRITABLE_KINDS = ("output", "setting", "command")
+UINT16 = NumberFormat("uint16")
+
+
+class Slot(NamedTuple):
+    offset: int
+    format: NumberFormat | TextFormat
+
+    @property
+    def words(self) -> int:
+        return len(self.format.not_available) // 2
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    name: str
+    kind: str
+    slots: tuple[Slot, ...]
+    unit: str = ""
+    description: str = ""
+    is_bool: bool = False
+    length: int | None = None
+    range: tuple[Number, Number] | None = None
+    names: dict[int, str] = field(default_factory=dict)
+    counter: bool = False
+    guarded: bool = False
+    read_back: bool = True
+    save: bool = True
+
+    @property
+    def format(self) -> NumberFormat | TextFormat:
+        """The most precise of its forms."""
+        return self.slots[-1].format
+
+    @property
+    def is_text(self) -> bool:
+        return isinstance(self.format, TextFormat)
+
+    def check_range(self, value: Value) -> None:
+        if self.range and not isinstance(value, str):
+            lowest, highest = self.range
+            if not lowest <= value <= highest:
+                raise ValueError(f"{show(value)} is outside {show(lowest)} to {show(highest)}")
+
+    def accept(self, value: Value) -> Value:
+        """A written value, rounded to what this point holds, or ValueError."""
+        choices = (0, 1) if self.is_bool else tuple(self.names) if not self.range else ()
+        if choices and value not in choices:
+            raise ValueError(f"{show(value)} is none of {', '.join(map(str, choices))}")
+        if self.length:
+            return TextFormat(self.length).decode(TextFormat(self.length).encode(value))
+        raw = self.format.encode(value)
+        if raw == self.format.not_available and not (self.range or choices):
+            raise ValueError("the value means 'not available'")
+        value = self.format.decode(raw)
+        self.check_range(value)
+        return value
+
+
+def _quantity(name: str, index: int, format: NumberFormat, unit: str, description: str) -> Point:
+    slots = Slot(2 + index, format), Slot(10 + 2 * index, NumberFormat("float32"))
+    return Point(name, "measurement", slots, unit, description)
+
+
+_TENTHS = NumberFormat("int16", scale=Fraction(1, 10))
+QUALITY = Point(
+    "quality",
+    "info",
+    (Slot(0, UINT16),),
+    description="Whether the device's values can be trusted",
+    names={0: "no value yet", 1: "good", 2: "sensor fault", 3: "no answer", 4: "line down"},
+)
+AGE = Point("age", "info", (Slot(1, UINT16),), "s", "Time since the last good measurement")
+STATUS = Point("status", "measurement", (Slot(9, UINT16),), description="The device's status word")
+COMMON = {
+    point.name: point
+    for point in (
+        _quantity("temperature", 0, _TENTHS, "°C", "Temperature"),
+        _quantity("humidity", 1, _TENTHS, "%", "Relative humidity"),
+        _quantity("dew_point", 2, _TENTHS, "°C", "Dew point"),
+        _quantity("co2", 3, UINT16, "ppm", "CO2 concentration"),
+        STATUS,
+    )
+}
+_KEYS_OF_KIND = {
+    "counter": ("info",),
+    "guarded": ("command",),
+    "read_back": ("output",),
+    "save": ("setting",),
+    "writable": WRITABLE_KINDS,
+    "valid": ("measurement",),
+}
+
+
+def build_point(name: str, keys: PointKeys, block: int) -> Point:
+    given = keys.model_fields_set
+    if name in (QUALITY.name, AGE.name):
+        raise ValueError("the bridge keeps this point itself; choose another name")
+    if name in COMMON:
+        for key in sorted(given - {"range", "description", *Formulas.model_fields}):
+            raise ValueError(f"this common point has a fixed place and form; delete '{key}'")
+        common = COMMON[name]
+        return replace(common, range=keys.range, description=keys.description or common.description)
+    if keys.offset is None:
+        raise ValueError(
+            f"it needs an 'offset' from {FIRST_OWN_OFFSET} to {block - 1}; "
+            f"if it is a common point, {suggest(name, COMMON)}"
+        )
+    for key, kinds in _KEYS_OF_KIND.items():
+        if key in given and keys.kind not in kinds:
+            raise ValueError(f"'{key}' is only for points of kind {' or '.join(kinds)}")
+    type_name = keys.type or ("bool" if keys.kind == "command" else "uint16")
+    if keys.kind == "command" and type_name != "bool":
+        raise ValueError("a command is always a bool; delete 'type'")
+    slot = Slot(keys.offset, _format(type_name, keys))
+    if not FIRST_OWN_OFFSET <= slot.offset <= block - slot.words:
+        raise ValueError(
+            f"it must lie within offsets {FIRST_OWN_OFFSET} to {block - 1}; "
+            "move it, or ask for more registers with 'block'"
+        )
+    copied = {f.name: getattr(keys, f.name) for f in fields(Point) if f.name in given - {"kind"}}
+    return Point(name, keys.kind, (slot,), is_bool=type_name == "bool", **copied)
+
+
+def _format(type_name: str, keys: PointKeys) -> NumberFormat | TextFormat:
+    if (type_name == "text") != (keys.length is not None):
+        raise ValueError("'type: text' and 'length' (in bytes) go together")
+    if type_name in ("text", "bool") and keys.model_fields_set & {"scale", "range"}:
+        raise ValueError(f"a point of type {type_name} has no 'scale' or 'range'")
+    if keys.length:
+        return TextFormat(keys.length + keys.length % 2)
+    return UINT16 if type_name == "bool" else NumberFormat(type_name, scale=keys.scale)

@@ -1,0 +1,121 @@
+"""The keys of a map file, apart from its protocol sections."""
+
+import keyword
+import re
+from typing import Annotated, Any, Self
+
+from pydantic import PlainValidator, model_validator
+
+from bridge import encoding
+from bridge.files import scalars
+from bridge.files.document import Section
+from bridge.files.scalars import Boolean, Duration, Number, OneOrMany, Scale, Text, one_of, within
+from bridge.maps.expressions import RESERVED_NAMES, Expression
+from bridge.protocols import PROTOCOLS
+
+FORMAT = 1
+BLOCK_SIZE = 100
+REGISTER_TYPES = ("int16", "uint16", "int32", "uint32", "int64", "uint64", "float32", "float64")
+KINDS = ("measurement", "info", "output", "setting", "command")
+# One write of function 16.
+MAX_TEXT = 246
+
+
+def name(value: Any) -> str:
+    word = scalars.text(value)
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", word):
+        raise ValueError("a name starts with a letter, and has up to 64 letters, digits and _")
+    if word in RESERVED_NAMES or word == "value" or keyword.iskeyword(word):
+        raise ValueError(f"'{word}' has a meaning in expressions; choose another name")
+    return word
+
+
+def _format(value: Any) -> int:
+    if scalars.integer(value) != FORMAT:
+        raise ValueError(f"this version reads format {FORMAT}; a later format needs an upgrade")
+    return FORMAT
+
+
+def _limits(value: Any) -> tuple[encoding.Number, encoding.Number]:
+    if not isinstance(value, list) or len(value) != 2:
+        raise ValueError("expected [lowest, highest]")
+    lowest, highest = map(scalars.number, value)
+    if lowest > highest:
+        raise ValueError("the lowest value comes first")
+    return lowest, highest
+
+
+Name = Annotated[str, PlainValidator(name)]
+Formula = Annotated[Expression, PlainValidator(Expression)]
+Limits = Annotated[tuple[Number, Number], PlainValidator(_limits)]
+ProtocolName = Annotated[str, PlainValidator(one_of(*PROTOCOLS))]
+
+
+class Option(Section):
+    """A choice left to the site file. Its default says whether it is a switch, number or word."""
+
+    default: Text
+    choices: list[Text] = []
+    range: Limits | None = None
+    description: Text = ""
+
+    @model_validator(mode="after")
+    def _default_is_allowed(self) -> Self:
+        self.parse(self.default)
+        return self
+
+    def parse(self, value: Any) -> encoding.Value:
+        if scalars.is_boolean(self.default):
+            return int(scalars.boolean(value))
+        try:
+            scalars.number(self.default)
+        except ValueError:
+            return one_of(*self.choices)(value) if self.choices else scalars.text(value)
+        number = scalars.number(value)
+        if self.choices and number not in map(scalars.number, self.choices):
+            raise ValueError(f"{value} is not offered; choose from {', '.join(self.choices)}")
+        if self.range and not self.range[0] <= number <= self.range[1]:
+            raise ValueError(f"{value} is outside {' to '.join(map(encoding.show, self.range))}")
+        return number
+
+
+class Formulas(Section):
+    """How a point follows from fields. A protocol section may give its own."""
+
+    value: Formula | None = None
+    valid: Formula | None = None
+    available: Formula | None = None
+    writable: Formula | None = None
+
+
+class PointKeys(Formulas):
+    offset: Annotated[int, PlainValidator(within(0, 65535))] | None = None
+    kind: Annotated[str, PlainValidator(one_of(*KINDS))] = "measurement"
+    type: Annotated[str, PlainValidator(one_of("bool", "text", *REGISTER_TYPES))] | None = None
+    length: Annotated[int, PlainValidator(within(1, MAX_TEXT))] | None = None
+    scale: Scale = 1
+    unit: Text = ""
+    range: Limits | None = None
+    names: dict[Annotated[int, PlainValidator(scalars.integer)], Text] = {}
+    description: Text = ""
+    counter: Boolean = False
+    guarded: Boolean = False
+    read_back: Boolean = True
+    save: Boolean = True
+
+
+class MapKeys(Section):
+    format: Annotated[int, PlainValidator(_format)]
+    model: Text
+    description: Text = ""
+    protocol: ProtocolName | None = None
+    speeds: Annotated[list[Annotated[int, PlainValidator(scalars.integer)]], OneOrMany] = []
+    response_time: Duration = 0.01
+    block: Annotated[int, PlainValidator(within(BLOCK_SIZE, 65536))] = BLOCK_SIZE
+    options: dict[Name, Option] = {}
+    points: dict[Name, PointKeys]
+    # These are checked once the options are known, since any number in them may be an option.
+    spinel97: Any = None
+    spinel66: Any = None
+    modbus: Any = None
+    at: Any = None

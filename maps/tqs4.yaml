@@ -1,0 +1,62 @@
+format: 1
+model: Papouch TQS4
+description: RS-485 thermometer, -40 to 125 °C. The TQS3 works with this map too.
+protocol: spinel97
+speeds: [1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200]
+response_time: 2.5ms
+
+# What this map shares with thco2 has the same offsets there.
+points:
+  temperature: {}
+  status: {description: "0 while the temperature is valid"}
+  raw: {offset: 20, type: int16, description: "The sensor chip's own reading"}
+  label: {offset: 34, kind: setting, type: text, length: 16, description: "User data, kept without power"}
+  user_status: {offset: 42, kind: output, range: [0, 255], description: "A byte for your own use; a reset or power cut clears it"}
+  reset: {offset: 51, kind: command, guarded: true, description: "Restart as after power-up"}
+  comm_errors: {offset: 60, kind: info, counter: true, type: uint32, description: "Bad frames that the device has seen, summed by the bridge"}
+  product: {offset: 62, kind: info, description: "Product number"}
+  serial: {offset: 63, kind: info, description: "Serial number"}
+  factory_data: {offset: 64, kind: info, type: uint32, description: "Four bytes of manufacturing data"}
+  name: {offset: 70, kind: info, type: text, length: 48, description: "Model and firmware version"}
+
+spinel97:
+  address: 0x31
+  reads:
+    - {instruction: 0x51, reply: [temperature: int16 / 32]}
+    - {instruction: 0x5F, reply: [raw: int16], optional: true}
+    - {instruction: 0xF1, reply: [user_status: uint8], optional: true}
+    - {instruction: 0xF2, reply: [label: {type: text, length: 16}]}
+    - {instruction: 0xF3, reply: [name: {type: text, trim: true}]}
+    - {instruction: 0xF4, reply: [comm_errors: {type: uint8, clears: true}]}
+    - {instruction: 0xFA, reply: [product: uint16, serial: uint16, factory_data: uint32]}
+  writes:
+    # The 0 is the position in the user memory, which the manual's example leaves out.
+    label: {instruction: 0xE2, data: [0, {type: text, length: 16}]}
+    user_status: {instruction: 0xE1, data: [uint8]}
+    reset: {instruction: 0xE3}
+
+spinel66:
+  address: {char: "1"}
+  reads:
+    # Without a checksum, form and range are all that can tell a damaged reply.
+    - instruction: TR
+      reply: [temperature: {type: decimal, length: 6, decimals: 1, range: [-40, 125]}, literal: C]
+    - {instruction: SR, reply: [user_status: {type: uint8, optional: true}], optional: true}
+    - {instruction: DR, reply: [label: {type: text, length: 0-16, pad: space}]}
+    - {instruction: "?", reply: [name: {type: text, trim: true}]}
+  writes:
+    label: {instruction: DW, data: [literal: "0", {type: text, length: 16, pad: space}]}
+    user_status: {instruction: SW, data: [uint8]}
+    reset: {instruction: RE}
+
+modbus:
+  address: 0x31
+  silence: 10
+  valid: status == 0
+  registers:
+    status: {holding: 99}
+    temperature: {holding: 100, type: int16, scale: 0.1}
+    raw: {holding: 101, type: int16}
+  reads:
+    # The two skipped bytes are the address and the run indicator.
+    - {function: 0x11, reply: [byte_count, skip: 2, name: {type: text, trim: true}]}

@@ -1,0 +1,61 @@
+format: 1
+model: Tx-RS485-MB
+description: Module (Tm) and ambient (Ta-ext) temperature sensors, firmware 1.51 to 1.54.
+speeds: [1200, 2400, 9600, 19200, 38400]
+
+# A register that the model or firmware lacks reads 0. In registers 7 and 8 that is also a true
+# 0.0 °C, so the map uses the pairs that have an offset: "wide" (from firmware 1.52), which is
+# never 0 on the model that has it, and else "narrow", which stops at -25 and 75 °C.
+points:
+  temperature:
+    value: >
+      (module_wide or ambient_wide) / 10 - 100 if module_wide or ambient_wide
+      else (module_narrow or ambient_narrow) / 10 - 25
+    valid: >
+      600 <= (module_wide or ambient_wide) <= 1900 if module_wide or ambient_wide
+      else 0 < (module_narrow or ambient_narrow) < 1000
+  variant:
+    offset: 20
+    kind: info
+    names: {1: Tm, 2: Ta-ext}
+    value: 1 if module_wide or module_narrow else 2 if ambient_wide or ambient_narrow else none
+    description: Which of the two models it is
+  hardware: {offset: 21, kind: info, scale: 0.01, description: "Hardware version"}
+  firmware: {offset: 22, kind: info, scale: 0.01, description: "Firmware version"}
+  serial: {offset: 23, kind: info, type: text, length: 20, description: "Serial number without dashes; needs firmware 1.54"}
+  bus_messages: {offset: 40, <<: &counter {kind: info, counter: true, range: [0, 65535]}, description: "Frames seen on the line"}
+  bus_errors: {offset: 41, <<: *counter, description: "Frames with a wrong CRC"}
+  exceptions: {offset: 42, <<: *counter, description: "Exceptions that it has returned"}
+  messages: {offset: 43, <<: *counter, description: "Frames addressed to it"}
+  no_responses: {offset: 44, <<: *counter, description: "Frames addressed to it and left unanswered"}
+  naks: {offset: 45, <<: *counter, description: "NAK exceptions that it has returned"}
+  busy: {offset: 46, <<: *counter, description: "Busy exceptions that it has returned"}
+  overruns: {offset: 47, <<: *counter, description: "Frames lost to a character overrun"}
+  clear_counters: {offset: 50, kind: command, description: "Set the eight counters to 0"}
+  restart: {offset: 51, kind: command, guarded: true, description: "Restart; the device is then silent for 4 s"}
+
+modbus:
+  address: 1
+  gaps: {input: 0-8}
+  registers:
+    module_narrow: {input: 1}
+    ambient_narrow: {input: 2}
+    module_wide: {input: 5}
+    ambient_wide: {input: 6}
+  reads:
+    - {function: 0x46, data: [0x07], reply: [0x07, hardware: uint16 / 100, firmware: uint16 / 100]}
+    - function: 0x46
+      data: [0x08]
+      reply: [0x08, serial: {type: text, length: 20, trim: true}]
+      when: firmware >= 1.54
+    - {function: 0x08, data: [0, 0x0B, 0, 0], reply: [0, 0x0B, bus_messages: uint16]}
+    - {function: 0x08, data: [0, 0x0C, 0, 0], reply: [0, 0x0C, bus_errors: uint16]}
+    - {function: 0x08, data: [0, 0x0D, 0, 0], reply: [0, 0x0D, exceptions: uint16]}
+    - {function: 0x08, data: [0, 0x0E, 0, 0], reply: [0, 0x0E, messages: uint16]}
+    - {function: 0x08, data: [0, 0x0F, 0, 0], reply: [0, 0x0F, no_responses: uint16]}
+    - {function: 0x08, data: [0, 0x10, 0, 0], reply: [0, 0x10, naks: uint16]}
+    - {function: 0x08, data: [0, 0x11, 0, 0], reply: [0, 0x11, busy: uint16]}
+    - {function: 0x08, data: [0, 0x12, 0, 0], reply: [0, 0x12, overruns: uint16]}
+  writes:
+    clear_counters: {function: 0x08, data: [0, 0x0A, 0, 0]}
+    restart: {function: 0x08, data: [0, 0x01, 0, 0]}
