@@ -1,0 +1,1 @@
+"""A map at work: polling, point values, quality and writes."""

@@ -1,0 +1,39 @@
+"""Who asks for a write, what it changes, and what came of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from bridge.devices.commands import Firing
+from bridge.encoding import Value, show
+from bridge.failures import RequestError
+
+
+@dataclass
+class Master:
+    """Whoever asks. Commands know a master by its address, over all its connections."""
+
+    address: str
+    # If it may not write: what would allow it.
+    barred: str | None = None
+    is_connected: bool = True
+
+
+@dataclass
+class Change:
+    device: str
+    point: str
+    # The new value, or how it follows from the present one.
+    value: Value | Callable[[Value], Value]
+    old: Value | None = None
+    # None until it has been tried.
+    outcome: str | RequestError | None = None
+    # For a command's 1: the firing that it stands for, and whether it is the 1 that fires.
+    firing: Firing | None = None
+    fires: bool = False
+
+    def __str__(self) -> str:
+        new = "masked bits" if callable(self.value) else show(self.value)
+        result = self.outcome or "not tried"
+        if isinstance(result, RequestError):
+            result = f"failed with {result.code:02X}: {result}"
+        return f"{self.device}.{self.point} from {show(self.old)} to {new}: {result}"

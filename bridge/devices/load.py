@@ -1,0 +1,66 @@
+"""Whether a line can carry the polls that are asked of it: in advance, and while it runs."""
+
+import logging
+from collections.abc import Iterable
+
+from bridge.config.schema import LineKeys
+from bridge.config.site import DeviceConfig
+from bridge.devices.device import target_of
+from bridge.devices.poller import MINUTE, Poller
+from bridge.maps.profile import Cadence, Read
+
+log = logging.getLogger(__name__)
+
+# Taken for the data of a reply whose length only the device knows.
+USUAL_REPLY = 16
+# Fewer polls than this say nothing about a line.
+POLLS_TO_JUDGE = 10
+OVERLOAD_CURE = "poll less often, raise the speed or move devices to another line"
+
+
+def _exchange_time(device: DeviceConfig, read: Read, line: LineKeys) -> float:
+    protocol, request = device.profile.protocol, read.request
+    reply = protocol.reply_overhead + (request.reply.size.fixed or USUAL_REPLY)
+    characters = len(protocol.frame(device.address, request.body)) + reply
+    pauses = target_of(device).silence_on(line) + device.map.keys.response_time
+    return characters * line.character_time + pauses
+
+
+def poll_time(device: DeviceConfig, line: LineKeys) -> float:
+    return sum(_exchange_time(device, read, line) for read in device.profile.polls)
+
+
+def expected_load(devices: Iterable[DeviceConfig], line: LineKeys) -> float:
+    """The share of the line's time that they need. With `poll: 0` a device takes what is left."""
+    load = 0.0
+    for device in devices:
+        slow = (read for read in device.profile.reads if read.cadence is Cadence.MINUTE)
+        load += sum(_exchange_time(device, read, line) for read in slow) / MINUTE
+        load += poll_time(device, line) / device.poll if device.poll else 0.0
+    return load
+
+
+class LoadWatch:
+    """Logs once when a line's polls fall behind, and once when they keep up again."""
+
+    def __init__(self, line: str) -> None:
+        self.is_overloaded = False
+        self._line = line
+
+    def judge(self, pollers: list[Poller]) -> None:
+        polls = sum(poller.polls for poller in pollers)
+        if polls < POLLS_TO_JUDGE:
+            return
+        late = sum(poller.late_polls for poller in pollers) / polls
+        for poller in pollers:
+            poller.polls = poller.late_polls = 0
+        if late > 0.5 and not self.is_overloaded:
+            self.is_overloaded = True
+            log.warning(
+                "line '%s' cannot carry all its polls, so its devices are read less often; %s",
+                self._line,
+                OVERLOAD_CURE,
+            )
+        elif late < 0.05 and self.is_overloaded:
+            self.is_overloaded = False
+            log.info("line '%s' keeps up with its polls again", self._line)

@@ -1,0 +1,92 @@
+"""What a device has said, and the point values that follow from it."""
+
+from bridge.encoding import Value, show
+from bridge.lines.jobs import Answer
+from bridge.maps.expressions import (
+    Expression,
+    FaultyError,
+    LackingError,
+    NoValueError,
+    UnreadError,
+)
+from bridge.maps.fields import Fields
+from bridge.maps.profile import Cadence, Profile, Read, Rule
+
+# A point's value, or why it has none.
+State = Value | NoValueError
+
+
+class Readings:
+    def __init__(self, profile: Profile) -> None:
+        self.fields: Fields = {}
+        self._profile = profile
+        self._sums: dict[str, Value] = {}
+
+    def take(self, read: Read, answer: Answer) -> None:
+        if refusal := answer.refusal:
+            is_lacking = refusal.unsupported and (read.optional or read.cadence is not Cadence.POLL)
+            kind = LackingError if is_lacking else FaultyError
+            self.withdraw(read, kind(f"it answers the read of {read} with {refusal.reason}"))
+            return
+        self.fields.update(answer.fields)
+        for name in read.cleared:
+            count, total = answer.fields[name], self._sums.get(name, 0)
+            if not isinstance(count, str | NoValueError) and not isinstance(total, str):
+                self.fields[name] = self._sums[name] = total + count
+
+    def withdraw(self, read: Read, reason: NoValueError) -> None:
+        self.fields.update(dict.fromkeys(read.names, reason))
+
+    def lookup(self, name: str) -> Value:
+        profile = self._profile
+        if name in profile.fields:
+            found = self.fields.get(name)
+            if found is None:
+                raise UnreadError(f"{name} has not been read yet")
+            if isinstance(found, NoValueError):
+                # A copy, since an exception that is raised again and again keeps every traceback.
+                raise type(found)(*found.args)
+            return found
+        if name in profile.options:
+            return profile.options[name]
+        if name in profile.rules:
+            return self._value(profile.rules[name])
+        raise LackingError(f"{name} is not read on {profile.protocol.name}")
+
+    def state(self, rule: Rule) -> State:
+        try:
+            return self._value(rule)
+        except NoValueError as error:
+            return type(error)(*error.args)
+
+    def _value(self, rule: Rule) -> Value:
+        point = rule.point
+        if not rule.value:
+            raise LackingError(f"{point.name} cannot be read")
+        if rule.waiting and rule.waiting(self.lookup):
+            raise UnreadError("the device is waiting for its first measurement")
+        if rule.healthy and not rule.healthy(self.lookup):
+            raise FaultyError(self.explain(rule.healthy))
+        if rule.available and not rule.available(self.lookup):
+            raise LackingError(self.explain(rule.available))
+        value = rule.value(self.lookup)
+        if rule.valid and not rule.valid(self.lookup):
+            raise FaultyError(self.explain(rule.valid))
+        if isinstance(value, str) != point.is_text:
+            raise FaultyError(f"the map gives {point.name} the wrong type of value, {show(value)}")
+        if point.kind == "measurement":
+            try:
+                point.check_range(value)
+            except ValueError as error:
+                raise FaultyError(f"{point.name} {error}") from None
+        return int(bool(value)) if point.is_bool else value
+
+    def explain(self, condition: Expression) -> str:
+        found = {name: self.fields.get(name) for name in sorted(condition.names)}
+        values = ", ".join(
+            f"{name} is {show(value)}"
+            for name, value in found.items()
+            if value is not None and not isinstance(value, NoValueError)
+        )
+        needs = f"the map needs '{condition.source}'"
+        return f"{values}, and {needs}" if values else needs

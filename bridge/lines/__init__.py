@@ -1,0 +1,1 @@
+"""Lines: the port, one exchange with its timing, and which exchange goes next."""
