@@ -1,0 +1,57 @@
+"""`check`: every mistake; or the register table and each line's load. It opens no port."""
+
+import sys
+from argparse import Namespace
+
+from bridge.cli import sites
+from bridge.cli.common import print_table
+from bridge.config.site import Site
+from bridge.devices.load import OVERLOAD_CURE, expected_load, poll_time
+from bridge.logs import printable
+from bridge.registers.tags import tags
+
+
+def main(options: Namespace) -> int:
+    site = sites.load(options.site)
+    heading = "Unit id", "Address", "Number", "Point", "Type", "Scale", "Unit", "Access"
+    print_table([heading, *map(_row, tags(site))])
+    print()
+    for unit_id, route in sorted(site.routes.items()):
+        access = "reads and writes" if route.write else "reads"
+        print(f"Unit id {unit_id} passes {access} to slave {route.address} on line '{route.line}'")
+    for name in site.lines:
+        _print_load(site, name)
+    print(printable(f"{site.path} has no mistakes."))
+    return 0
+
+
+def _row(tag: dict[str, object]) -> list[object]:
+    order = "" if tag["order"] == "ABCD" else f" {tag['order']}"
+    count = f" × {tag['count']}" if tag["type"] == "text" else ""
+    return [
+        tag["unit_id"],
+        tag["address"],
+        tag["reference"],
+        f"{tag['device']}.{tag['point']}",
+        f"{tag['type']}{order}{count}",
+        "" if tag["scale"] == 1 else tag["scale"],
+        tag["unit"],
+        tag["access"],
+    ]
+
+
+def _print_load(site: Site, name: str) -> None:
+    line, devices = site.lines[name], site.devices_on(name)
+    load = expected_load(devices, line)
+    one_round = sum(poll_time(device, line) for device in devices)
+    rest = ", and 'poll: 0' takes the rest" if any(not device.poll for device in devices) else ""
+    print(
+        f"Line '{name}' ({line.port}, {line.baud} Bd {line.format}): {len(devices)} "
+        f"device{'s' * (len(devices) != 1)}, {one_round * 1000:.0f} ms to poll each once, "
+        f"expected load {load:.0%}{rest}"
+    )
+    if load > 1:
+        message = (
+            f"line '{name}' cannot carry all its polls, so its devices will be read less often"
+        )
+        print(f"warning: {message}; {OVERLOAD_CURE}", file=sys.stderr)

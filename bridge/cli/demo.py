@@ -1,0 +1,99 @@
+"""`demo`: five simulated sensors, and their values as a master reads them."""
+
+import asyncio
+import logging
+import socket
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from pymodbus.client import AsyncModbusTcpClient
+from pymodbus.exceptions import ModbusException
+
+from bridge.cli.common import WRONG_USAGE, CommandError, print_table
+from bridge.cli.run import run_loop, serving, stop_signal
+from bridge.cli.simulation import simulated
+from bridge.config import links
+from bridge.config.links import Listener
+from bridge.config.loader import load_site
+from bridge.config.site import Site
+from bridge.devices.device import Quality
+from bridge.encoding import show
+from bridge.logs import start_logging
+from bridge.maps.points import COMMON, QUALITY
+
+FIRST_VALUES_TIME = 20.0
+_QUANTITIES = [point for point in COMMON.values() if point.unit]
+
+
+def main(options: Namespace) -> int:
+    site = load_site(Path(__file__).with_name("demo.yaml"))
+    server = site.server.model_copy(update={"listen": [_listener(options.listen)]})
+    start_logging(logging.ERROR)
+    with simulated(replace(site, server=server)) as site:
+        run_loop(_demo(site, options.once))
+    return 0
+
+
+def _listener(wanted: str | None) -> Listener:
+    if wanted is None:
+        try:
+            socket.create_server((Listener.host, Listener.port)).close()
+        except OSError:
+            return Listener(port=0)
+        return Listener()
+    try:
+        if (listener := links.listener(wanted)).scheme != "tcp":
+            raise ValueError("the demo serves Modbus TCP; write it as 127.0.0.1:5020")
+    except ValueError as error:
+        raise CommandError(f"--listen: {error}", WRONG_USAGE) from None
+    return listener
+
+
+async def _demo(site: Site, once: bool) -> None:
+    stop = stop_signal()
+    async with serving(site) as server:
+        [listener] = server.listeners
+        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listener.host, listener.host)
+        try:
+            async with (
+                asyncio.timeout(FIRST_VALUES_TIME),
+                AsyncModbusTcpClient(host, port=listener.port) as client,
+            ):
+                rows = [await _row(client, site, name) for name in site.devices]
+        except (TimeoutError, ModbusException):
+            raise CommandError("the simulated sensors gave no values in time") from None
+        print(f"Five simulated sensors, read through Modbus TCP at {listener}, unit id 1:\n")
+        heading = "Device", "Model", "Protocol", "Block", "Quality"
+        print_table([(*heading, *(point.name for point in _QUANTITIES)), *rows])
+        if once:
+            return
+        mbpoll = f"mbpoll -0 -1 -p {listener.port}"
+        print(
+            "\nAny Modbus master can read and write them now. With mbpoll:\n"
+            f"  {mbpoll} -r 100 -c 3 {host}   # boiler: quality, age, temperature in 0.1 °C\n"
+            f"  {mbpoll} -r 232 {host} 450    # office: set the altitude to 450 m\n"
+            "Ctrl-C stops the demo."
+        )
+        sys.stdout.flush()
+        logging.getLogger("bridge").setLevel(logging.INFO)
+        await stop.wait()
+
+
+async def _row(client: AsyncModbusTcpClient, site: Site, name: str) -> list[object]:
+    device = site.devices[name]
+    base = next(each.address for each in site.layout.placements if each.device == name)
+    while True:
+        reply = await client.read_holding_registers(base, count=6)
+        if not reply.isError() and reply.registers[0] == Quality.GOOD:
+            break
+        await asyncio.sleep(0.05)
+    values = []
+    for point in _QUANTITIES:
+        offset, format = point.slots[0]
+        raw = reply.registers[offset].to_bytes(2)
+        is_there = raw != format.not_available
+        values.append(f"{show(format.decode(raw))} {point.unit}" if is_there else "-")
+    quality = QUALITY.names[reply.registers[0]]
+    return [name, device.map.keys.model, device.profile.protocol.name, base, quality, *values]

@@ -1,0 +1,1 @@
+"""The image that masters read, and the points that their writes stand for."""

@@ -1,0 +1,94 @@
+"""The register image. A value is encoded once, when it arrives, and a read is a slice."""
+
+from collections import defaultdict
+
+from bridge.config.layout import Area, Layout, Placement
+from bridge.encoding import DoesNotFitError, Value
+from bridge.failures import Code, RequestError
+from bridge.maps.points import QUALITY
+from bridge.maps.section_schema import TABLES
+from bridge.maps.tables import BIT_TABLES
+
+# When one read meets several faults, the one that comes last here is its exception.
+_FAULTS = (None, Code.DEVICE_FAILURE, Code.NO_ANSWER, Code.LINE_DOWN)
+
+
+class Table:
+    """One table of one unit id. A register takes two bytes of `data`, and a bit one."""
+
+    def __init__(self, areas: list[Area], width: int) -> None:
+        size = max((area.addresses.stop for area in areas), default=0)
+        self.width = width
+        self.data = bytearray(size * width)
+        self.faults = bytearray(size)
+        self.placements: dict[int, Placement] = {}
+        self._mapped = bytearray(size)
+        for area in areas:
+            self._mapped[area.addresses.start : area.addresses.stop] = b"\1" * len(area.addresses)
+
+    def read(self, start: int, count: int) -> bytearray | None:
+        """The data; or None, and `refusal` says why."""
+        stop, mapped = start + count, self._mapped
+        if (
+            stop <= len(mapped)
+            and mapped[start]
+            and mapped[stop - 1]
+            and self.faults.count(0, start, stop) == count
+        ):
+            return self.data[start * self.width : stop * self.width]
+        return None
+
+    def check_mapped(self, start: int, count: int) -> None:
+        for address in start, start + count - 1:
+            if address >= len(self._mapped) or not self._mapped[address]:
+                reason = f"address {address} lies outside every block and placed register"
+                raise RequestError(Code.BAD_ADDRESS, reason)
+
+    def refusal(self, start: int, count: int) -> RequestError:
+        try:
+            self.check_mapped(start, count)
+        except RequestError as error:
+            return error
+        worst = max(self.faults[start : start + count])
+        placement = self.placements[self.faults.index(worst, start)]
+        return RequestError(_FAULTS[worst] or Code.DEVICE_FAILURE, f"{placement} is not good")
+
+
+class Image:
+    def __init__(self, layout: Layout) -> None:
+        areas: dict[tuple[int, str], list[Area]] = defaultdict(list)
+        for area in layout.areas:
+            for name in area.tables:
+                areas[area.unit_id, name].append(area)
+        self.units = {
+            unit_id: {
+                name: Table(areas[unit_id, name], 1 if name in BIT_TABLES else 2) for name in TABLES
+            }
+            for unit_id in layout.unit_ids
+        }
+        self._places: dict[tuple[str, str], list[Placement]] = {}
+        for placement in layout.placements:
+            self._places.setdefault((placement.device, placement.point.name), []).append(placement)
+            for name in placement.tables:
+                table = self.units[placement.unit_id][name]
+                table.placements.update(dict.fromkeys(placement.addresses_in(name), placement))
+
+    def publish(self, device: str, point: str, value: Value | None, code: Code | None) -> None:
+        fault = bytes((_FAULTS.index(code),))
+        for placement in self._places.get((device, point), ()):
+            words = _words(placement, value)
+            bit = bytes((value == 1 if placement.point is QUALITY else bool(value),))
+            start, tables = placement.address, self.units[placement.unit_id]
+            for name in placement.tables:
+                table = tables[name]
+                raw = words if table.width == 2 else bit
+                count = len(raw) // table.width
+                table.data[start * table.width : (start + count) * table.width] = raw
+                table.faults[start : start + count] = fault * count
+
+
+def _words(placement: Placement, value: Value | None) -> bytes:
+    try:
+        return placement.format.not_available if value is None else placement.format.encode(value)
+    except DoesNotFitError:
+        return placement.format.not_available

@@ -1,0 +1,1 @@
+"""Listeners, who may use them, and what each request is answered."""

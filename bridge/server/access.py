@@ -1,0 +1,31 @@
+"""Who may connect, and who may write."""
+
+import ipaddress
+import logging
+
+from bridge.config.links import Network
+from bridge.config.schema import ServerKeys
+from bridge.devices.changes import Master
+from bridge.logs import Throttle
+
+log = logging.getLogger(__name__)
+
+
+class Access:
+    def __init__(self, keys: ServerKeys) -> None:
+        self._keys = keys
+        self.log = Throttle(log)
+
+    def admit(self, host: str) -> Master | None:
+        """The master at this address, or None if it may not connect."""
+        address = ipaddress.ip_address(host)
+        address = getattr(address, "ipv4_mapped", None) or address
+
+        def is_in(networks: list[Network]) -> bool:
+            return any(address in network for network in networks)
+
+        if self._keys.read is not None and not is_in(self._keys.read):
+            self.log.log(logging.WARNING, f"refused {address}; add it to 'server.read' to allow it")
+            return None
+        may_write = is_in(self._keys.write)
+        return Master(str(address), None if may_write else "add it to 'server.write'")

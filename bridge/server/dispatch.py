@@ -1,0 +1,170 @@
+"""What a request is answered, whichever listener it came through."""
+
+import asyncio
+import logging
+import struct
+import time
+from collections.abc import Awaitable, Callable, Sequence
+
+from bridge import __version__
+from bridge.devices.changes import Change, Master
+from bridge.failures import Code, RequestError
+from bridge.logs import Throttle
+from bridge.protocols.modbus import EXCEPTION_FLAG
+from bridge.registers.image import Table
+from bridge.registers.writes import changes_of, masked_change
+from bridge.runtime import Runtime
+from bridge.server import pymodbus_glue
+from bridge.server.access import Access
+from bridge.server.framing import Request
+from bridge.server.routes import Router, only_reads
+
+log = logging.getLogger(__name__)
+
+MAX_READ = 125
+# Masters that were not told a unit id send one of these.
+ANY_UNIT = (0, 255)
+
+_TABLES = {1: "coil", 2: "discrete", 4: "input", 5: "coil", 15: "coil"}
+_WRITES = (5, 6, 15, 16, 22, 23)
+# Each function that is served, with the length of its request if that is fixed.
+_LENGTHS = {1: 5, 2: 5, 3: 5, 4: 5, 5: 5, 6: 5, 15: 0, 16: 0, 17: 1, 22: 7, 23: 0}
+_SUB_FUNCTION_LENGTHS = {b"\x08\x00\x00": 0, b"\x2b\x0e": 4}
+
+
+class Dispatcher:
+    def __init__(self, runtime: Runtime) -> None:
+        site = runtime.site
+        self.runtime = runtime
+        self.access = Access(site.server)
+        self.log = Throttle(log)
+        self.tasks: set[asyncio.Task[bytes]] = set()
+        self._router = Router(site.server.write_deadline)
+        units = runtime.image.units
+        self.unit_ids = frozenset((*units, *site.routes))
+        self._units = dict.fromkeys(ANY_UNIT, units[site.server.unit_id]) | units
+        # For the fast path: by unit id and function, as the two bytes stand in a request.
+        self.register_tables = {
+            unit_id << 8 | function: tables[name]
+            for unit_id, tables in self._units.items()
+            for function, name in ((3, "holding"), (4, "input"))
+        }
+
+    def flush_logs(self) -> None:
+        for throttle in self.log, self.access.log, self._router.log:
+            throttle.flush()
+
+    def answer_at_once(self, request: Request) -> bytes | None:
+        """The reply to a read of registers that succeeds. Anything else is left to `answer`."""
+        table = self.register_tables.get(request.unit_id << 8 | request.pdu[0])
+        if not table or len(request.pdu) != 5:
+            return None
+        function, start, count = struct.unpack(">BHH", request.pdu)
+        data = self._read(table, start, count) if 0 < count <= MAX_READ else None
+        return bytes((function, len(data))) + data if data else None
+
+    def start(self, master: Master, request: Request, asked_at: float) -> asyncio.Task[bytes]:
+        """A request runs to its end even if its master goes: half a write is worse than none."""
+        task = asyncio.create_task(self.answer(master, request, asked_at))
+        self.tasks.add(task)
+        task.add_done_callback(self.tasks.discard)
+        return task
+
+    async def answer(self, master: Master, request: Request, asked_at: float) -> bytes:
+        try:
+            return await self._answer(master, request, asked_at)
+        except RequestError as error:
+            code = error.code
+        except Exception:
+            log.exception("a request of %s met an error in the bridge itself", master.address)
+            code = Code.DEVICE_FAILURE
+        return bytes((request.pdu[0] | EXCEPTION_FLAG, code))
+
+    async def _answer(self, master: Master, request: Request, asked_at: float) -> bytes:
+        unit_id, pdu = request.unit_id, request.pdu
+        if route := self.runtime.site.routes.get(unit_id):
+            if not 0 < pdu[0] < EXCEPTION_FLAG:
+                raise self._refusal(master, request, Code.NOT_ALLOWED, "there is no such function")
+            if not only_reads(pdu):
+                self._check_access(master, request, master.barred)
+                barred = None if route.write else "add 'write: true' to its route"
+                self._check_access(master, request, barred)
+            line = self.runtime.lines[route.line]
+            return await self._router.forward(master, route, line, pdu, asked_at)
+        if unit_id not in self._units:
+            reason = f"no such unit id; the unified map is {self.runtime.site.server.unit_id}"
+            raise self._refusal(master, request, Code.LINE_DOWN, reason)
+        if pdu[0] in _WRITES:
+            self._check_access(master, request, master.barred)
+        is_logged = False
+
+        async def write(changes: list[Change]) -> None:
+            nonlocal is_logged
+            is_logged = True
+            await self.runtime.write(master, changes, asked_at)
+
+        try:
+            return await self._execute(request, write)
+        except RequestError as error:
+            # A bad device has said so itself, once.
+            if is_logged or error.code > Code.BAD_VALUE:
+                raise
+            raise self._refusal(master, request, error.code, str(error)) from None
+
+    async def _execute(
+        self, request: Request, write_points: Callable[[list[Change]], Awaitable[None]]
+    ) -> bytes:
+        pdu, function = request.pdu, request.pdu[0]
+        _check_form(pdu)
+        table = self._units[request.unit_id][_TABLES.get(function, "holding")]
+        if function == 17:
+            # pymodbus would put the run indicator last, and masters look for it second.
+            name = f"{pymodbus_glue.PRODUCT} {__version__}".encode()
+            return bytes((function, len(name) + 2, request.unit_id, 0xFF)) + name
+        if function == 22:
+            # pymodbus would mask the image's value, which may be a minute old.
+            await write_points([masked_change(table, *struct.unpack(">xHHH", pdu))])
+            return pdu
+
+        def read(start: int, count: int) -> Sequence[int]:
+            if not (data := self._read(table, start, count)):
+                raise table.refusal(start, count)
+            return struct.unpack(f">{count}H", data) if table.width == 2 else data
+
+        async def write(start: int, values: Sequence[int]) -> None:
+            if function == 23:
+                table.check_mapped(*struct.unpack_from(">xHH", pdu))
+            data = b"".join(int(value).to_bytes(table.width) for value in values)
+            await write_points(changes_of(table, start, data))
+
+        return await pymodbus_glue.execute(pdu, read, write)
+
+    def _read(self, table: Table, start: int, count: int) -> bytearray | None:
+        if time.monotonic() >= self.runtime.fresh_until:
+            self.runtime.tick()
+        return table.read(start, count)
+
+    def _check_access(self, master: Master, request: Request, cure: str | None) -> None:
+        if cure:
+            reason = f"it may not write; {cure} to allow it"
+            self.access.log.log(logging.WARNING, _describe(master, request, reason))
+            raise RequestError(Code.NOT_ALLOWED, reason)
+
+    def _refusal(self, master: Master, request: Request, code: Code, reason: str) -> RequestError:
+        self.log.log(logging.WARNING, _describe(master, request, f"{code:02X}, {reason}"))
+        return RequestError(code, reason)
+
+
+def _describe(master: Master, request: Request, reason: str) -> str:
+    what = f"function {request.pdu[0]:02} to unit id {request.unit_id}"
+    return f"refused {what} from {master.address}: {reason}"
+
+
+def _check_form(pdu: bytes) -> None:
+    """pymodbus would serve functions that mean nothing here, and ignore bytes left over."""
+    lengths = (length for start, length in _SUB_FUNCTION_LENGTHS.items() if pdu.startswith(start))
+    length = next(lengths, _LENGTHS.get(pdu[0]))
+    if length is None:
+        raise RequestError(Code.NOT_ALLOWED, "this function is not served")
+    if length not in (0, len(pdu)):
+        raise RequestError(Code.BAD_VALUE, f"the request has {len(pdu)} bytes in place of {length}")

@@ -1,0 +1,104 @@
+"""Requests that pass unchanged to slaves that have no map."""
+
+import logging
+from collections import Counter
+
+from bridge.config.site import Route
+from bridge.devices.changes import Master
+from bridge.devices.device import MISSES_TO_NO_ANSWER
+from bridge.failures import Code, RequestError
+from bridge.lines.jobs import Answer, Job, Role, Target, Turn
+from bridge.lines.line import Line
+from bridge.logs import Throttle
+from bridge.maps.profile import Request
+from bridge.maps.replies import ANY_SIZE, Layout, Piece, exactly
+from bridge.protocols import PROTOCOLS
+
+log = logging.getLogger(__name__)
+
+# How long a routed read may wait for the line.
+READ_DEADLINE = 5.0
+
+_READS = frozenset((1, 2, 3, 4, 7, 11, 12, 17, 20, 24))
+# Of function 08: the echo, the diagnostic register and the counters.
+_READING_DIAGNOSTICS = frozenset(sub.to_bytes(2) for sub in (0, 2, *range(0x0B, 0x13)))
+_COUNTED = Layout([Piece(exactly(1), counts_the_rest=True), Piece(ANY_SIZE)])
+_REPLIES = dict.fromkeys((1, 2, 3, 4, 12, 17, 20, 21, 23), _COUNTED) | {
+    function: Layout([Piece(exactly(size))])
+    for function, size in {5: 4, 6: 4, 7: 1, 11: 4, 15: 4, 16: 4, 22: 6}.items()
+}
+_UNKNOWN = Layout([Piece(ANY_SIZE)])
+
+
+def only_reads(pdu: bytes) -> bool:
+    is_diagnostic = pdu[0] == 8 and pdu[1:3] in _READING_DIAGNOSTICS
+    return pdu[0] in _READS or is_diagnostic or pdu[:2] == b"\x2b\x0e"
+
+
+class Router:
+    def __init__(self, write_deadline: float) -> None:
+        self.log = Throttle(log)
+        self._write_deadline = write_deadline
+        self._misses: Counter[Route] = Counter()
+
+    async def forward(
+        self, master: Master, route: Route, line: Line, pdu: bytes, asked_at: float
+    ) -> bytes:
+        name = f"slave {route.address} on line '{route.line}'"
+        target = Target(name, PROTOCOLS["modbus"], route.address)
+        if only_reads(pdu):
+            return await self._read(master, route, line, target, pdu, asked_at)
+        turn = Turn(asked_at + self._write_deadline, lambda: master.is_connected)
+        what = f"write by {master.address}: {pdu.hex(' ')} to {name}"
+        try:
+            with line.turn(turn):
+                reply = _pdu(
+                    await self._ask(route, line, Job(target, _request(pdu), asked_at, turn=turn))
+                )
+        except RequestError as error:
+            log.warning("%s: failed with %02X: %s", what, error.code, error)
+            raise
+        log.info("%s: it answers %s", what, reply.hex(" "))
+        return reply
+
+    async def _read(
+        self, master: Master, route: Route, line: Line, target: Target, pdu: bytes, asked_at: float
+    ) -> bytes:
+        # A dead slave is asked like a dead device: once, and only when the line has time for it.
+        is_dead = self._misses[route] >= MISSES_TO_NO_ANSWER
+        deadline = asked_at + (self._write_deadline if is_dead else READ_DEADLINE)
+        turn = Turn(deadline, lambda: master.is_connected, is_write=False)
+        role = Role.PROBE if is_dead else Role.POLL
+        with line.turn(turn):
+            for attempt in range(1 if is_dead else 1 + line.settings.retries):
+                job = Job(target, _request(pdu), asked_at, role, turn, is_retry=attempt > 0)
+                try:
+                    answer = await self._ask(route, line, job)
+                except RequestError as error:
+                    if is_dead and error.code is Code.BUSY:
+                        raise RequestError(Code.NO_ANSWER, "it has stopped answering") from None
+                    raise
+                if answer.reply:
+                    break
+        return _pdu(answer)
+
+    async def _ask(self, route: Route, line: Line, job: Job) -> Answer:
+        [answer] = await line.run(job)
+        misses = self._misses.pop(route, 0)
+        if answer.miss:
+            self._misses[route] = misses + 1
+            if misses + 1 == MISSES_TO_NO_ANSWER:
+                self.log.log(logging.WARNING, f"{job.target.name}: no answer: {answer.detail}")
+        elif misses >= MISSES_TO_NO_ANSWER:
+            self.log.log(logging.INFO, f"{job.target.name} answers again")
+        return answer
+
+
+def _request(pdu: bytes) -> tuple[Request]:
+    return (Request(pdu, _REPLIES.get(pdu[0], _UNKNOWN)),)
+
+
+def _pdu(answer: Answer) -> bytes:
+    if not answer.reply:
+        raise RequestError(Code.NO_ANSWER, answer.detail)
+    return answer.reply.frame[1:-2]

@@ -1,0 +1,106 @@
+"""All of a site's listeners, serving one map."""
+
+import asyncio
+import errno
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from bridge.config.links import Listener
+from bridge.config.tls import tls_context
+from bridge.runtime import Runtime
+from bridge.server import pymodbus_glue
+from bridge.server.connection import Connection, Pool
+from bridge.server.datagrams import Datagrams
+from bridge.server.dispatch import Dispatcher
+from bridge.server.framing import Mbap, Rtu
+from bridge.server.serial_slave import SerialSlave
+from bridge.server.tls import MAX_HANDSHAKES, TlsConnection
+
+log = logging.getLogger(__name__)
+
+# How long a stopping bridge waits for the writes that have begun.
+FINISH_TIME = 10.0
+
+_CURES = {
+    errno.EADDRINUSE: "another program has this port; stop it, or change 'server.listen'",
+    errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE; or use port 5020",
+    errno.EADDRNOTAVAIL: "this machine has no such address; 0.0.0.0 stands for all of its own",
+}
+
+
+class ListenError(Exception):
+    """A network listener cannot be opened."""
+
+
+class Server:
+    def __init__(self, runtime: Runtime) -> None:
+        self._site = runtime.site
+        self.dispatcher = Dispatcher(runtime)
+        self.pool = Pool(self._site.server.max_connections)
+        # As they were opened: port 0 has become the one that the system chose.
+        self.listeners: list[Listener] = []
+        self._handshakes = Pool(MAX_HANDSHAKES)
+        self._streams: list[asyncio.Server] = []
+        self._datagrams: list[asyncio.DatagramTransport] = []
+        self._slaves: list[SerialSlave] = []
+
+    async def start(self) -> None:
+        self.dispatcher.runtime.on_tick.append(self.dispatcher.flush_logs)
+        for listener in self._site.server.listen:
+            if listener.is_serial:
+                self._slaves.append(SerialSlave(listener, self.dispatcher))
+            else:
+                listener = await self._open(listener)
+                log.info("listening on %s", listener)
+            self.listeners.append(listener)
+
+    async def _open(self, listener: Listener) -> Listener:
+        is_udp = listener.scheme == "udp"
+        try:
+            opened = await pymodbus_glue.listen(
+                listener.host, listener.port, self._factory(listener), is_udp=is_udp
+            )
+        except (OSError, ValueError) as error:
+            number = getattr(error, "errno", None) or 0
+            cause = _CURES.get(number) or (os.strerror(number) if number > 0 else error)
+            raise ListenError(f"cannot listen on {listener}: {cause}") from None
+        if is_udp:
+            self._datagrams.append(opened)
+            return replace(listener, port=opened.get_extra_info("sockname")[1])
+        self._streams.append(opened)
+        listener = replace(listener, port=opened.sockets[0].getsockname()[1])
+        # asyncio keeps [::] to IPv6, where users expect every address.
+        listed = self._site.server.listen
+        has_own = any(other.port == listener.port and other.is_tcp_on_ipv4 for other in listed)
+        if listener.host == "::" and not has_own:
+            await self._open(replace(listener, host="0.0.0.0"))
+        return listener
+
+    def _factory(self, listener: Listener) -> Callable[[], Any]:
+        dispatcher, pool, tls = self.dispatcher, self.pool, self._site.server.tls
+        if listener.scheme == "udp":
+            return lambda: Datagrams(dispatcher)
+        if listener.scheme == "tls" and tls:
+            context = tls_context(tls, self._site.path.parent)
+            return lambda: TlsConnection(dispatcher, pool, self._handshakes, context)
+        framing = Rtu if listener.scheme == "rtu+tcp" else Mbap
+        return lambda: Connection(dispatcher, pool, framing())
+
+    async def stop(self) -> None:
+        """Writes that have begun are finished and answered; the others are dropped."""
+        for line in self.dispatcher.runtime.lines.values():
+            line.refuse_turns()
+        for stream in self._streams:
+            stream.close()
+        if self.dispatcher.tasks:
+            await asyncio.wait(self.dispatcher.tasks, timeout=FINISH_TIME)
+        for task in self.dispatcher.tasks:
+            task.cancel()
+        for connection in [*self.pool.connections, *self._handshakes.connections]:
+            connection.close()
+        for datagrams in self._datagrams:
+            datagrams.close()
+        await asyncio.gather(*(slave.stop() for slave in self._slaves))
