@@ -52,7 +52,7 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "print the tag list", "site.yaml --format json > tags.json")
     export.add_argument("--format", choices=["json"], default="json", type=str.lower)
 
-    maps = command("maps", "list the shipped maps, or print one", "tqs4 > mine.yaml", site=False)
+    maps = command("maps", "list the shipped maps, or print one", "NAME > mine.yaml", site=False)
     maps.add_argument("name", nargs="?", metavar="NAME", help="the map to print")
     return parser
 

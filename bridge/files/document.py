@@ -13,6 +13,8 @@ from bridge.files.tree import Mapping, Sequence, read_tree
 # The keys and list positions that lead to a value.
 Place = tuple[str | int, ...]
 
+_COMMA = "a comma ends a value here; write decimals with a point, as in 0.1"
+
 
 class Section(BaseModel):
     """Keys with typed values. A key that it does not know is a mistake, never ignored."""
@@ -37,7 +39,7 @@ class Section(BaseModel):
 
 def _cure(key: str, value: Any, known: list[str]) -> str:
     if value is None and key[:1].isdigit():
-        return "a comma ends a value here; write decimals with a point, as in 0.1"
+        return _COMMA
     if value is None and ":" in key:
         return "put a space after the colon"
     return suggest(key, known)
@@ -65,6 +67,9 @@ class Document:
             where, kind = error["loc"], error["type"]
             if kind == "extra_forbidden":
                 self.complain(place + where, f"unknown key; {error['input']}")
+            elif (where[:-1], _COMMA) in cures and error["input"] == "0":
+                # What is left of 0,1.
+                continue
             elif kind != "missing":
                 self.complain(place + where, _reword(kind, error["msg"], error["input"]))
             elif (where[:-1], suggest(str(where[-1]), [str(where[-1])])) not in cures:

@@ -15,6 +15,7 @@ from bridge.files.text import UNKNOWN_CHARACTER, Text, read_text
 
 MAX_DEPTH = 50
 MAX_NODES = 1_000_000
+_TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 
 # libyaml's parser is ten times as fast, where PyYAML was built with it.
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
@@ -51,6 +52,9 @@ def _syntax_problem(file: str, content: str, error: yaml.MarkedYAMLError) -> Pro
     line = lines[number - 1]
     if "\t" in line[: len(line) - len(line.lstrip())]:
         return Problem(file, number, "the line is indented with a tab; use spaces")
+    # libyaml reads ahead, and so can meet its own, deeper limit first.
+    if "nesting depth" in str(error.problem):
+        return Problem(file, number, _TOO_DEEP)
     cure = "check the indentation, the brackets and the space after each colon"
     if "escape" in str(error.problem) or "hexdecimal" in str(error.problem):
         cure = "put text that holds a backslash in single quotes"
@@ -99,7 +103,7 @@ class _Builder:
         self._nodes += nodes
         self._deepest = max(self._deepest, depth)
         if depth > MAX_DEPTH:
-            raise self._stop(event, f"nested deeper than the limit of {MAX_DEPTH} levels")
+            raise self._stop(event, _TOO_DEEP)
         if self._nodes > MAX_NODES:
             raise self._stop(event, f"the file expands past the limit of {MAX_NODES:,} nodes")
 

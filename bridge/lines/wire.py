@@ -193,7 +193,10 @@ class Wire:
         second, found = self._ask(target, first.request, is_retry=True)
         if found:
             self._collect(self._previous, self._clock() - first.asked_at + self._line.timeout)
-            if extra or self._previous.replies():
+            extra += self._previous.replies()
+            if plain := [each for each in (*found, *extra) if not each[0].like_stream]:
+                (second.reply, second.fields), second.asked_at = plain[-1], first.asked_at
+            elif extra:
                 second.reply, second.fields, second.miss = None, {}, Miss.GARBLED
                 second.detail = "its reply cannot be told from its stream; turn the stream off"
         return second

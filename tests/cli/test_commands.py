@@ -1,0 +1,131 @@
+"""The commands, each run as a user runs it."""
+
+import json
+import re
+import shlex
+import signal
+import socket
+import subprocess
+from contextlib import closing
+
+import pytest
+
+from bridge import __version__
+from bridge.simulator import SimulatedLine, Thco2
+from tests.harness import GOOD, PATIENCE, Master, mbap, need, until, writes_to
+
+SITE = """\
+server: {listen: "127.0.0.1:%d"}
+lines:
+  rs485: {port: %s, timeout: 5s}
+devices:
+  office: {map: thco2, line: rs485, base: 100, unit_id: 12}
+"""
+
+
+@pytest.fixture
+def site(tmp_path):
+    def write(port="/dev/missing", listen=0, more=""):
+        (tmp_path / "site.yaml").write_text(SITE % (listen, port) + more, encoding="utf-8")
+        return "site.yaml"
+
+    return write
+
+
+def port_in(output):
+    return int(re.search(r"tcp://127.0.0.1:(\d+)", output)[1])
+
+
+def test_version_and_wrong_usage(cli):
+    assert cli("--version").stdout == f"modbus-bridge {__version__}\n"
+    assert "usage:" in cli(status=2).stderr
+    assert "invalid choice" in cli("export", "x", "--format", "xml", status=2).stderr
+
+
+def test_maps(cli, site, tmp_path):
+    assert re.search(r"tqs4 +Papouch TQS4 +spinel97, spinel66, modbus", cli("maps").stdout)
+    assert "did you mean 'thco2'" in cli("maps", "thc02", status=2).stderr
+    (tmp_path / "mine.yaml").write_text(cli("maps", "tqs4").stdout, encoding="utf-8")
+    more = "  b: {map: mine.yaml, line: rs485, address: 2, base: 200}"
+    assert "b.temperature" in cli("check", site(more=more)).stdout
+
+
+@pytest.mark.parametrize("command", ["run", "check", "export"])
+def test_a_wrong_file_gets_file_line_and_cure(cli, site, command):
+    done = cli(command, site(more="  b: {map: tqs4, line: rs485, bsae: 200}"), status=2)
+    assert done.stderr == "site.yaml:6: devices.b.bsae: unknown key; did you mean 'base'?\n"
+    assert done.stdout == ""
+    assert "No such file" in cli(command, "missing.yaml", status=2).stderr
+
+
+def test_check_prints_the_table_and_the_load(cli, site):
+    done = cli("check", site())
+    assert re.search(r"1 +102 +40103 +office.temperature +int16 +0.1 +°C +r\n", done.stdout)
+    assert ("expected load 6%" in done.stdout, done.stderr) == (True, "")
+    more = "  b: {map: tqs4, line: rs485, address: 2, base: 200, poll: 50ms}"
+    assert "cannot carry all its polls" in cli("check", site(more=more)).stderr
+
+
+def test_export_json(cli, site):
+    tags = json.loads(cli("export", site(), "--format", "json").stdout)
+    keys = "unit_id", "address", "count", "type", "order", "scale", "unit", "access"
+
+    def places(point):
+        return [[tag[key] for key in keys] for tag in tags if tag["point"] == point]
+
+    assert places("temperature") == [
+        [1, 102, 1, "int16", "ABCD", 0.1, "°C", "r"],
+        [1, 110, 2, "float32", "ABCD", 1, "°C", "r"],
+        [12, 2, 1, "int16", "ABCD", 0.1, "°C", "r"],
+        [12, 10, 2, "float32", "ABCD", 1, "°C", "r"],
+    ]
+    assert places("label")[0] == [1, 134, 8, "text", "ABCD", 1, "", "rw"]
+    assert {tag["device"] for tag in tags} == {"bridge", "office"}
+
+
+def test_run_simulate(background, site):
+    running = background("run", site(), "--simulate", ready="is good")
+    with closing(Master(port_in(running.output()))) as master:
+        assert (master.read(100), master.write(132, 450), master.read(132)) == (GOOD, "ok", 450)
+    assert "the devices are simulated" in running.output()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_lets_the_write_in_flight_finish(background, site, number):
+    device = Thco2(drift=False)
+    with SimulatedLine([device]) as wire:
+        running = background("run", site(wire.port), ready="is good")
+        with closing(Master(port_in(running.output()))) as master:
+            device.response_time = 0.2
+            master.socket.sendall(mbap("06 0084 01C2"))
+            until(lambda: writes_to(device))
+            running.process.send_signal(number)
+            assert master.receive()[2] == bytes.fromhex("06 0084 01C2")
+        assert running.process.wait(PATIENCE) == 0
+    assert running.output().endswith("stopped\n") and "Traceback" not in running.output()
+
+
+def test_a_port_that_is_taken(cli, site):
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        done = cli("run", site(listen=other.getsockname()[1]), status=1)
+    assert "another program has this port" in done.stderr
+
+
+def test_mbpoll_reads_and_writes_the_demo_as_it_says(background):
+    mbpoll = need("mbpoll")
+    demo = background("demo", "--listen", "127.0.0.1:0", ready="Ctrl-C")
+
+    def run(line):
+        arguments = shlex.split(line, comments=True)[1:]
+        return subprocess.check_output([mbpoll, "-o", "10", *arguments], text=True)
+
+    read, write = map(run, re.findall(r"mbpoll -.*", demo.output()))
+    assert re.search(r"\[100\]:\s+1\n", read) and "Written 1" in write
+    common = f"mbpoll -0 -1 -p {port_in(demo.output())} 127.0.0.1 -r"
+    assert re.search(r"\[232\]:\s+450\n", run(f"{common} 232"))
+    for base in range(100, 600, 100):
+        assert re.search(r"\]:\s+2[0-2]\d\n", run(f"{common} {base + 2}"))
+    for address in 142, 350, 432:
+        assert "Written 1" in run(f"{common} {address} 0")
+    demo.process.send_signal(signal.SIGINT)
+    assert demo.process.wait(PATIENCE) == 0
