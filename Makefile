@@ -1,7 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint clean
+SECONDS ?= 600
+SEED ?= 1
+
+.PHONY: demo test lint bench soak clean
 
 demo: .venv/installed
 	@$(BIN)/modbus-bridge demo
@@ -13,6 +16,12 @@ lint: .venv/installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: .venv/installed-dev
+	$(BIN)/python -m benchmarks.speed $(PARTS)
+
+soak: .venv/installed-dev
+	$(BIN)/python -m benchmarks.soak --seconds $(SECONDS) --seed $(SEED)
 
 clean:
 	rm -rf .venv build dist

@@ -6,20 +6,12 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bridge import simulator
-from tests.harness import GOOD, RunningBridge
+from tests.harness import GOOD, MAPS, RunningBridge
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
-
-MAPS = {
-    simulator.Tqs4: "tqs4",
-    simulator.Thco2: "thco2",
-    simulator.TxRs485: "tx-rs485-mb",
-    simulator.QaTemp: "qa-temp",
-    simulator.Ts101u: "ts101u",
-}
 
 
 @pytest.fixture

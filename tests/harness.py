@@ -12,9 +12,17 @@ from concurrent.futures import Future
 import pytest
 import yaml
 
+from bridge import simulator
 from bridge.cli.run import run_loop, serving
 from bridge.config.loader import load_site
 
+MAPS = {
+    simulator.Tqs4: "tqs4",
+    simulator.Thco2: "thco2",
+    simulator.TxRs485: "tx-rs485-mb",
+    simulator.QaTemp: "qa-temp",
+    simulator.Ts101u: "ts101u",
+}
 PATIENCE = 30
 NOT_AVAILABLE = -0x8000
 GOOD, FAULT, NO_ANSWER, LINE_DOWN = 1, 2, 3, 4

@@ -151,7 +151,7 @@ class Device:
         return is_consistent
 
     def doubt_conditions(self) -> None:
-        """A setting on which a measurement depends is being written."""
+        """What vouches for a measurement is being written, or has gone unread for a poll."""
         self._conditions = None
 
     def refresh(self, read: Read) -> None:

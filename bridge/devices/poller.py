@@ -109,6 +109,7 @@ class Poller:
                 asked_at = await self._read_polls(time.monotonic())
         self._poll_failed = asked_at is None
         if asked_at is None or self.device.is_new:
+            self.device.doubt_conditions()
             return False
         return self.device.finish_poll(asked_at, time.monotonic())
 

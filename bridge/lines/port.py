@@ -66,6 +66,10 @@ class Port:
             raise PortError(_cannot_open(line.port, error)) from None
         try:
             self._prepare(line)
+            # Each of pyserial's reads and writes waits once more, and so gives up the interpreter.
+            is_plain = sys.platform != "win32" and self._has_handle
+            self._handle = self._serial.fileno() if is_plain else None
+            self._switches_rts = line.direction.startswith("rts")
         except _FAILURES as error:
             self.close()
             what = f"use 'direction: {line.direction}'" if line.direction != "auto" else "be set up"
@@ -117,7 +121,7 @@ class Port:
         try:
             if self._has_handle:
                 ready, _, _ = select.select([self._serial], [], [], max(timeout, 0))
-                return self._serial.read(MOST_PER_READ) if ready else b""
+                return self._read_ready() if ready else b""
             deadline = time.monotonic() + timeout
             data = b""
             while not data and not self._serial.in_waiting and time.monotonic() < deadline:
@@ -127,9 +131,21 @@ class Port:
         except _FAILURES as error:
             raise PortError(f"lost {self._name} ({_cause(error)})") from None
 
+    def _read_ready(self) -> bytes:
+        data = b""
+        if self._handle is not None:
+            with suppress(BlockingIOError):
+                data = os.read(self._handle, MOST_PER_READ)
+        # pyserial tells a port that has gone from one that has nothing.
+        return data or self._serial.read(MOST_PER_READ)
+
     def write(self, data: bytes) -> None:
         try:
-            self._serial.write(data)
+            if self._handle is not None and not self._switches_rts:
+                with suppress(BlockingIOError):
+                    data = data[os.write(self._handle, data) :]
+            if data:
+                self._serial.write(data)
         except _FAILURES as error:
             raise PortError(f"lost {self._name} ({_cause(error)})") from None
 

@@ -10,6 +10,7 @@ from bridge.lines.echo import Echo
 from bridge.lines.jobs import Answer, Miss, Target
 from bridge.lines.listening import MAX_HEARD, Listening
 from bridge.lines.port import Port
+from bridge.lines.scheduler import LATE_TIMEOUTS
 from bridge.maps.fields import Fields
 from bridge.maps.profile import Request
 from bridge.maps.replies import Layout, Piece, exactly
@@ -19,6 +20,8 @@ from bridge.protocols.base import MAX_DATA, Reply
 SETTLE_TIME = 0.02
 # Longer than the 16 ms by which USB adapters hold back the rest of a frame.
 PIECE_TIME = 0.03
+# A thread wakes late, so the end of a silence is spent awake, and building the request.
+WAKE_EARLY = 0.00025
 # After so many bytes, more of them no longer put off the time-out.
 LONGEST_FRAME = MAX_DATA + 9
 
@@ -26,6 +29,7 @@ LONGEST_FRAME = MAX_DATA + 9
 ECHO_TEST = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
 
 Found = list[tuple[Reply, Fields]]
+NEVER_SILENT = "the line is never silent; is there a second master, or a broken wire?"
 TWINS = "two replies came to one request; two devices probably share this address"
 
 
@@ -42,10 +46,12 @@ class Wire:
         self._last_byte = b""
         # The last exchange goes on listening, for a stream or a second reply.
         self._previous: Listening | None = None
-        self._previous_ended_at = 0.0
+        self._previous_asked_at = 0.0
         self._previous_was_answered = False
         # How long to listen on after a device's reply, in case it has a twin.
         self._linger: dict[tuple[str, int], float] = {}
+        # When each device was asked what it has not answered, and may yet.
+        self._unanswered: dict[tuple[str, int], list[float]] = {}
 
     def listen(self, timeout: float = 0.0) -> bool:
         """Take in what comes between exchanges. A port that has failed raises PortError."""
@@ -67,8 +73,7 @@ class Wire:
         if self._echo.is_unknown:
             self._test_echo(target, request)
         if not self._await_silence(target):
-            detail = "the line is never silent; is there a second master, or a broken wire?"
-            return Answer(request, self._clock(), miss=Miss.GARBLED, detail=detail)
+            return Answer(request, self._clock(), miss=Miss.GARBLED, detail=NEVER_SILENT)
         streamed = self._streamed(target, request)
         answer, found = self._ask(target, request, is_retry)
         if not found:
@@ -96,7 +101,7 @@ class Wire:
         silence = target.silence_on(self._line)
         longest_frame = LONGEST_FRAME * self._line.character_time
         give_up_at = self._clock() + silence + self._line.timeout + longest_frame
-        while self.listen(self._quiet_since + silence - self._clock()):
+        while self.listen(self._quiet_since + silence - WAKE_EARLY - self._clock()):
             if self._clock() > give_up_at:
                 return False
         return True
@@ -108,7 +113,7 @@ class Wire:
             return None
         for reply, fields in reversed(previous.replies()):
             if reply.like_stream:
-                return Answer(request, self._previous_ended_at, b"", reply.frame, reply, fields)
+                return Answer(request, self._previous_asked_at, b"", reply.frame, reply, fields)
         return None
 
     def _ask(self, target: Target, request: Request, is_retry: bool) -> tuple[Answer, Found]:
@@ -116,6 +121,9 @@ class Wire:
         sent = target.protocol.frame(target.address, request.body, self._signature)
         listening = Listening(target, request, sent, self._last_byte, self._echo)
         answer = Answer(request, self._clock(), sent)
+        silent_at = self._quiet_since + target.silence_on(self._line)
+        while self._clock() < silent_at:
+            pass
         self._port.write(sent)
         self._quiet_since = sent_at = self._clock() + len(sent) * self._line.character_time
         found = self._await_reply(listening, sent_at)
@@ -136,9 +144,20 @@ class Wire:
         if answer.reply:
             frame = answer.reply.frame
             listening.forget(listening.heard.find(frame) + len(frame))
-        self._previous, self._previous_ended_at = listening, self._clock()
+        self._date(target, answer)
+        self._previous, self._previous_asked_at = listening, answer.asked_at
         self._previous_was_answered = bool(answer.reply) and not is_retry
         return answer, found if answer.reply else []
+
+    def _date(self, target: Target, answer: Answer) -> None:
+        """Without a signature, a reply may be the late one to an earlier try, and as old."""
+        if target.protocol.has_signature:
+            return
+        since = answer.asked_at - (1 + LATE_TIMEOUTS) * self._line.timeout
+        tries = [at for at in self._unanswered.pop(target.key, ()) if at > since]
+        if answer.miss:
+            self._unanswered[target.key] = [*tries, answer.asked_at]
+        answer.asked_at = min([answer.asked_at, *tries])
 
     def _await_reply(self, listening: Listening, sent_at: float) -> Found:
         protocol = listening.target.protocol
@@ -189,6 +208,8 @@ class Wire:
         frame or the true reply would follow within their distance plus one time-out.
         """
         assert self._previous
+        if not self._await_silence(target):
+            return Answer(first.request, self._clock(), miss=Miss.GARBLED, detail=NEVER_SILENT)
         extra = self._previous.replies()
         second, found = self._ask(target, first.request, is_retry=True)
         if found:

@@ -66,6 +66,8 @@ class Image:
             }
             for unit_id in layout.unit_ids
         }
+        # Another object after each change.
+        self.version = object()
         self._places: dict[tuple[str, str], list[Placement]] = {}
         for placement in layout.placements:
             self._places.setdefault((placement.device, placement.point.name), []).append(placement)
@@ -74,6 +76,7 @@ class Image:
                 table.placements.update(dict.fromkeys(placement.addresses_in(name), placement))
 
     def publish(self, device: str, point: str, value: Value | None, code: Code | None) -> None:
+        self.version = object()
         fault = bytes((_FAULTS.index(code),))
         for placement in self._places.get((device, point), ()):
             words = _words(placement, value)

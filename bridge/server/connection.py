@@ -3,7 +3,6 @@
 import asyncio
 import logging
 import socket
-import struct
 from collections import deque
 from contextlib import suppress
 from time import monotonic
@@ -12,8 +11,9 @@ from typing import Any, cast
 from bridge.devices.changes import Master
 from bridge.lines.port import keep_alive
 from bridge.lines.wire import PIECE_TIME
-from bridge.server.dispatch import MAX_READ, Dispatcher
-from bridge.server.framing import Framing, Mbap, NotModbusError, Request
+from bridge.server.dispatch import Dispatcher
+from bridge.server.fast_lane import FastLane
+from bridge.server.framing import Framing, NotModbusError, Request
 
 # Reading stops while this many bytes of requests wait, and answering while this many of replies do.
 MAX_UNREAD = 4096
@@ -22,9 +22,8 @@ MAX_UNSENT = 16384
 SOCKET_BUFFER = 16384
 # Requests answered in a row, before other masters have their turn.
 BATCH = 64
-
-_READ, _REPLY = struct.Struct(">HIHHH"), struct.Struct(">HIHB")
-_unpack_read, _pack_reply = _READ.unpack, _REPLY.pack
+# Changing lanes takes four system calls, which a master that only visits would not earn back.
+READS_FOR_LANE = 2
 
 
 class Pool:
@@ -45,11 +44,14 @@ class Pool:
 
 
 class Connection(asyncio.Protocol):
-    def __init__(self, dispatcher: Dispatcher, pool: Pool, framing: Framing) -> None:
+    def __init__(
+        self, dispatcher: Dispatcher, pool: Pool, framing: Framing, lane: FastLane | None = None
+    ) -> None:
         self.master = Master("", is_connected=False)
         self.active_at = monotonic()
-        self._dispatcher, self._runtime, self._pool = dispatcher, dispatcher.runtime, pool
-        self._framing = framing
+        self.requests = 0
+        self._dispatcher, self._pool, self._framing, self._lane = dispatcher, pool, framing, lane
+        self._lent_handle: int | None = None
         # Bytes not yet looked at, each with the time since when they may have waited.
         self._unread: deque[tuple[bytes, float]] = deque()
         self._unread_size = 0
@@ -57,8 +59,7 @@ class Connection(asyncio.Protocol):
         self._not_reading_since: float | None = None
         self._is_reading = self._is_writable = True
         self._is_waiting = False
-        # Nothing is under way, so a request that comes whole may be answered at once.
-        self._is_idle = False
+        self._reads_in_a_row = 0
         self._pause: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
@@ -86,15 +87,33 @@ class Connection(asyncio.Protocol):
             )
 
     def abort(self) -> None:
-        self.master.is_connected = False
+        self._end()
         self._transport.abort()
 
     def close(self) -> None:
-        self.master.is_connected = False
+        self._end()
         self._transport.close()
 
-    def connection_lost(self, exc: Exception | None) -> None:
+    def _end(self) -> None:
         self.master.is_connected = False
+        self._leave_lane()
+
+    def _leave_lane(self) -> None:
+        if self._lane and self._lent_handle is not None:
+            self._lane.give_back(self._lent_handle)
+            self._lent_handle = None
+
+    def take_back(self, received: bytes = b"", unsent: bytes = b"") -> None:
+        self._leave_lane()
+        self._reads_in_a_row = 0
+        self._transport.resume_reading()
+        if unsent:
+            self._send(unsent)
+        if received:
+            self.data_received(received)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        self._end()
         self._pool.connections.discard(self)
         if self._pause:
             self._pause.cancel()
@@ -106,7 +125,7 @@ class Connection(asyncio.Protocol):
         return True
 
     def pause_writing(self) -> None:
-        self._is_writable = self._is_idle = False
+        self._is_writable = False
 
     def resume_writing(self) -> None:
         self._is_writable = True
@@ -114,26 +133,13 @@ class Connection(asyncio.Protocol):
 
     def data_received(self, data: bytes) -> None:
         now = self.active_at = monotonic()
-        # The fast path, written out because each call here costs a master's every read.
-        if self._is_idle and len(data) == 12 and now < self._runtime.fresh_until:
-            transaction, length, key, start, count = _unpack_read(data)
-            table = self._dispatcher.register_tables.get(key)
-            if (
-                table
-                and length == 6
-                and 0 < count <= MAX_READ
-                and (words := table.read(start, count))
-            ):
-                self._send(_pack_reply(transaction, 2 * count + 3, key, 2 * count) + words)
-                return
-        self._is_idle = False
         self._unread.append((data, self._not_reading_since or now))
         self._unread_size += len(data)
         self._not_reading_since = None
         self._work()
 
     def _work(self) -> None:
-        if self._transport.is_closing():
+        if self._transport.is_closing() or self._lent_handle is not None:
             return
         replies: list[bytes] = []
         try:
@@ -165,7 +171,9 @@ class Connection(asyncio.Protocol):
         return False
 
     def _answer(self, request: Request, replies: list[bytes]) -> None:
+        self.requests += 1
         if pdu := self._dispatcher.answer_at_once(request):
+            self._reads_in_a_row += 1
             replies.append(self._framing.frame(request, pdu))
             return
 
@@ -174,7 +182,7 @@ class Connection(asyncio.Protocol):
                 self._send(self._framing.frame(request, task.result()))
             self._go_on()
 
-        self._is_waiting = True
+        self._is_waiting, self._reads_in_a_row = True, 0
         self._dispatcher.start(self.master, request, self._asked_at).add_done_callback(reply)
 
     def _go_on(self) -> None:
@@ -191,10 +199,17 @@ class Connection(asyncio.Protocol):
         self._is_reading = not is_full
         if self._pause:
             self._pause.cancel()
-        if isinstance(self._framing, Mbap):
-            self._is_idle = is_done and self._is_writable and not self._framing.buffer
-        elif is_done and self._framing.buffer:
+        if is_done and self._framing.buffer:
             self._pause = asyncio.get_running_loop().call_later(PIECE_TIME, self._after_pause)
+        elif is_done and self._reads_in_a_row >= READS_FOR_LANE:
+            self._enter_lane()
+
+    def _enter_lane(self) -> None:
+        handle = self._transport.get_extra_info("socket").fileno()
+        has_unsent = self._transport.get_write_buffer_size()
+        if self._lane and not has_unsent and self._lane.borrow(self, handle):
+            self._lent_handle = handle
+            self._transport.pause_reading()
 
     def _after_pause(self) -> None:
         replies: list[bytes] = []

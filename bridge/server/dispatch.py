@@ -43,12 +43,6 @@ class Dispatcher:
         units = runtime.image.units
         self.unit_ids = frozenset((*units, *site.routes))
         self._units = dict.fromkeys(ANY_UNIT, units[site.server.unit_id]) | units
-        # For the fast path: by unit id and function, as the two bytes stand in a request.
-        self.register_tables = {
-            unit_id << 8 | function: tables[name]
-            for unit_id, tables in self._units.items()
-            for function, name in ((3, "holding"), (4, "input"))
-        }
 
     def flush_logs(self) -> None:
         for throttle in self.log, self.access.log, self._router.log:
@@ -56,10 +50,11 @@ class Dispatcher:
 
     def answer_at_once(self, request: Request) -> bytes | None:
         """The reply to a read of registers that succeeds. Anything else is left to `answer`."""
-        table = self.register_tables.get(request.unit_id << 8 | request.pdu[0])
-        if not table or len(request.pdu) != 5:
+        tables = self._units.get(request.unit_id)
+        if not tables or request.pdu[0] not in (3, 4) or len(request.pdu) != 5:
             return None
         function, start, count = struct.unpack(">BHH", request.pdu)
+        table = tables[_TABLES.get(function, "holding")]
         data = self._read(table, start, count) if 0 < count <= MAX_READ else None
         return bytes((function, len(data))) + data if data else None
 

@@ -13,6 +13,7 @@ from bridge.logs import Throttle
 from bridge.maps.profile import Request
 from bridge.maps.replies import ANY_SIZE, Layout, Piece, exactly
 from bridge.protocols import PROTOCOLS
+from bridge.protocols.base import MAX_DATA
 
 log = logging.getLogger(__name__)
 
@@ -22,12 +23,10 @@ READ_DEADLINE = 5.0
 _READS = frozenset((1, 2, 3, 4, 7, 11, 12, 17, 20, 24))
 # Of function 08: the echo, the diagnostic register and the counters.
 _READING_DIAGNOSTICS = frozenset(sub.to_bytes(2) for sub in (0, 2, *range(0x0B, 0x13)))
-_COUNTED = Layout([Piece(exactly(1), counts_the_rest=True), Piece(ANY_SIZE)])
-_REPLIES = dict.fromkeys((1, 2, 3, 4, 12, 17, 20, 21, 23), _COUNTED) | {
-    function: Layout([Piece(exactly(size))])
-    for function, size in {5: 4, 6: 4, 7: 1, 11: 4, 15: 4, 16: 4, 22: 6}.items()
-}
-_UNKNOWN = Layout([Piece(ANY_SIZE)])
+# Functions whose reply has a fixed length; and those whose reply starts with a byte count,
+# with the bits that it holds for each item asked for.
+_FIXED_REPLIES = {5: 4, 6: 4, 7: 1, 11: 4, 15: 4, 16: 4, 22: 6}
+_COUNTED_REPLIES = {1: 1, 2: 1, 3: 16, 4: 16, 12: 0, 17: 0, 20: 0, 21: 0, 23: 16}
 
 
 def only_reads(pdu: bytes) -> bool:
@@ -95,7 +94,13 @@ class Router:
 
 
 def _request(pdu: bytes) -> tuple[Request]:
-    return (Request(pdu, _REPLIES.get(pdu[0], _UNKNOWN)),)
+    pieces = [Piece(exactly(_FIXED_REPLIES[pdu[0]]) if pdu[0] in _FIXED_REPLIES else ANY_SIZE)]
+    if pdu[0] in _COUNTED_REPLIES:
+        # Too short a reply is a fault. Some meters have registers of 32 bits, so longer is not.
+        least = (int.from_bytes(pdu[3:5]) * _COUNTED_REPLIES[pdu[0]] + 7) // 8
+        sizes = range(min(least, MAX_DATA - 1), MAX_DATA)
+        pieces = [Piece(exactly(1), counts_the_rest=True), Piece(sizes)]
+    return (Request(pdu, Layout(pieces)),)
 
 
 def _pdu(answer: Answer) -> bytes:

@@ -15,6 +15,7 @@ from bridge.server import pymodbus_glue
 from bridge.server.connection import Connection, Pool
 from bridge.server.datagrams import Datagrams
 from bridge.server.dispatch import Dispatcher
+from bridge.server.fast_lane import FastLane
 from bridge.server.framing import Mbap, Rtu
 from bridge.server.serial_slave import SerialSlave
 from bridge.server.tls import MAX_HANDSHAKES, TlsConnection
@@ -43,6 +44,7 @@ class Server:
         # As they were opened: port 0 has become the one that the system chose.
         self.listeners: list[Listener] = []
         self._handshakes = Pool(MAX_HANDSHAKES)
+        self._lane = FastLane(self.dispatcher)
         self._streams: list[asyncio.Server] = []
         self._datagrams: list[asyncio.DatagramTransport] = []
         self._slaves: list[SerialSlave] = []
@@ -86,8 +88,9 @@ class Server:
         if listener.scheme == "tls" and tls:
             context = tls_context(tls, self._site.path.parent)
             return lambda: TlsConnection(dispatcher, pool, self._handshakes, context)
-        framing = Rtu if listener.scheme == "rtu+tcp" else Mbap
-        return lambda: Connection(dispatcher, pool, framing())
+        if listener.scheme == "rtu+tcp":
+            return lambda: Connection(dispatcher, pool, Rtu())
+        return lambda: Connection(dispatcher, pool, Mbap(), self._lane)
 
     async def stop(self) -> None:
         """Writes that have begun are finished and answered; the others are dropped."""
@@ -101,6 +104,7 @@ class Server:
             task.cancel()
         for connection in [*self.pool.connections, *self._handshakes.connections]:
             connection.close()
+        self._lane.close()
         for datagrams in self._datagrams:
             datagrams.close()
         await asyncio.gather(*(slave.stop() for slave in self._slaves))

@@ -7,8 +7,7 @@ import pytest
 
 from bridge.maps.device_map import DeviceMap, shipped_maps
 from bridge.simulator import Fault, QaTemp, Thco2, Tqs4, TxRs485
-from tests.conftest import MAPS
-from tests.harness import GOOD, LINE_DOWN, eventually, mbap, requests_to, until, writes_to
+from tests.harness import GOOD, LINE_DOWN, MAPS, eventually, mbap, requests_to, until, writes_to
 
 UNLOCK, SAVE = "06 00 00 00 FF", "06 07 D0 00 02"
 LABEL = b"BOILER ROOM 1".ljust(16)

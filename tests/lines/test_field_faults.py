@@ -121,6 +121,16 @@ def test_a_late_reply_is_never_the_answer_to_another_request(rig, protocol):
     assert setup.wire.struck[Fault.LATE] == 2
 
 
+def test_the_reply_to_a_retry_is_as_old_as_the_first_try(rig):
+    setup = rig(Ts101u(drift=False, response_time=0), line={"timeout": "500ms"})
+    answers, _ = watch(setup)
+    setup.wire.late_by = 0.6
+    setup.wire.inject(Fault.LATE, times=2)
+    until(lambda: any(answer.miss for answer in answers) and not answers[-1].miss)
+    missed, retry = next(pair for pair in pairwise(answers) if pair[0].miss)
+    assert retry.asked_at == missed.asked_at
+
+
 @pytest.mark.parametrize(("model", "protocol"), ADDRESSED)
 def test_two_devices_at_one_address(rig, model, protocol, caplog):
     twin = model(protocol, drift=False, temperature=40)

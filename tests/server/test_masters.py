@@ -4,6 +4,7 @@ import gc
 import socket
 import struct
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,45 @@ READ = "03 0066 0001"
 
 def pool(setup):
     return setup.bridge.server.pool.connections
+
+
+def enter_fast_lane(setup):
+    until(lambda: setup.master.read(102) and all(each._lent_handle for each in pool(setup)))
+
+
+def test_the_fast_lane_hands_back_whatever_is_not_one_whole_read(rig):
+    device = Thco2(drift=False)
+    setup = rig(device)
+    master, [served] = setup.master, pool(setup)
+    for requests in [mbap(READ)] * 9, [mbap("06 0084 0007"), mbap(READ)], [mbap("03 FFFF 0001")]:
+        enter_fast_lane(setup)
+        master.socket.sendall(b"".join(requests))
+        assert [master.receive()[2][0] & 0x7F for _ in requests] == [each[7] for each in requests]
+    enter_fast_lane(setup)
+    master.socket.sendall(mbap(READ)[:5])
+    until(lambda: not served._lent_handle)
+    master.socket.sendall(mbap(READ)[5:])
+    assert master.receive()[2].hex() == "030200d7"
+    enter_fast_lane(setup)
+    device.temperature = 30
+    eventually(lambda: master.read(102), 300)
+    master.close()
+    until(lambda: not pool(setup))
+
+
+def test_a_reply_that_the_fast_lane_cannot_send_is_not_lost(rig):
+    setup = rig(Tqs4())
+    master, [served] = setup.master, pool(setup)
+    master.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+    enter_fast_lane(setup)
+    sent = 0
+    while served._lent_handle:
+        before = served.requests
+        master.socket.sendall(mbap("03 0000 007D", 1, sent))
+        sent += 1
+        while served.requests == before:
+            time.sleep(0)
+    assert [master.receive()[0] for _ in range(sent)] == list(range(sent))
 
 
 def test_several_requests_in_one_segment_are_answered_in_order(rig):
@@ -269,7 +309,8 @@ def test_a_stalled_loop_serves_nothing_that_has_grown_too_old(rig, monkeypatch):
     setup = rig(Tqs4(drift=False), poll="30s", max_age="60s")
     later = connection.monotonic() + 61
     clock = type("Clock", (), {"monotonic": staticmethod(lambda: later)})
-    monkeypatch.setattr(connection, "monotonic", clock.monotonic)
+    enter_fast_lane(setup)
+    monkeypatch.setattr("bridge.server.fast_lane.time", clock)
     monkeypatch.setattr("bridge.server.dispatch.time", clock)
     setup.bridge.call(lambda: monkeypatch.setattr("bridge.runtime.time", clock))
     assert setup.master.read(102) == "0B"

@@ -64,6 +64,7 @@ def test_a_read_is_retried_and_a_write_is_not(gateway):
     device = QaTemp(address=30)
     setup = gateway(device, line=FAST | {"retries": 3})
     setup.wire.inject(Fault.DROP_REPLY)
+    setup.wire.inject(Fault.SHORT)
     assert setup.master.read(0, unit=30) == 10
     setup.wire.inject(Fault.DROP_REPLY)
     assert (setup.master.write(110, 5, unit=41), len(writes_to(device))) == ("0B", 1)

@@ -1,0 +1,163 @@
+"""`make bench`: each measure side by side with its yardstick, in turns, as medians."""
+
+import argparse
+import os
+import platform
+import random
+import sys
+import time
+from collections import defaultdict
+from contextlib import ExitStack, closing, contextmanager
+from statistics import median
+
+import yaml
+
+from benchmarks import rigs
+from bridge.simulator import QaTemp, SimulatedLine, Thco2, Tqs4, Ts101u, TxRs485
+from tests.harness import Master, until
+
+STOCK = sys.executable, rigs.HERE / "stock_pymodbus.py"
+DEVICES = 16
+
+
+def report(measure, figure, limit=None, at_most=False):
+    verdict = ""
+    if limit is not None:
+        is_met = figure <= limit if at_most else figure >= limit
+        verdict = (
+            f"{'meets' if is_met else 'MISSES'} {'at most' if at_most else 'at least'} {limit}"
+        )
+    shown = f"{figure:,.0f}" if figure >= 1000 else f"{figure:.3g}"
+    print(f"{measure:<68}{shown:>9}  {verdict}", flush=True)
+
+
+@contextmanager
+def five_sensors():
+    """The demo's site, with the simulator outside the bridge's process."""
+    site = yaml.safe_load((rigs.HERE.parent / "bridge/cli/demo.yaml").read_text())
+    bus = Tqs4(address=0x31), Thco2(address=0x32), TxRs485(address=3), QaTemp(address=4)
+    with SimulatedLine(bus) as rs485, SimulatedLine([Ts101u()]) as usb:
+        site["lines"] = {"rs485": {"port": rs485.port}, "usb": {"port": usb.port}}
+        with rigs.bridge(site) as bridge:
+            yield bridge
+
+
+def reads(turns, seconds):
+    with (
+        five_sensors() as bridge,
+        rigs.server(*STOCK, "server") as stock,
+        rigs.server(rigs.BUILD / "libmodbus_server") as in_c,
+    ):
+        servers = {"the bridge": bridge, "stock pymodbus": stock, "libmodbus": in_c}
+        found = defaultdict(list)
+        for _ in range(turns):
+            for name, server in servers.items():
+                cpu = rigs.cpu_seconds(server.pid)
+                with rigs.masters(server.port, seconds) as masters:
+                    rate, own_share = map(float, masters.stdout.read().split())
+                found[name].append(
+                    (rate, (rigs.cpu_seconds(server.pid) - cpu) / seconds, own_share)
+                )
+        for name, runs in found.items():
+            rate, share, own_share = map(median, zip(*runs, strict=True))
+            report(
+                f"Cached reads a second, {name} (CPU {share:.0%}, masters {own_share:.0%})", rate
+            )
+        for name, limit in ("stock pymodbus", 8), ("libmodbus", 1.0):
+            pairs = zip(found["the bridge"], found[name], strict=True)
+            report(f"Cached reads against {name}", median(a[0] / b[0] for a, b in pairs), limit)
+        report("Resident MB with the five sensors", rigs.resident_mb(bridge.pid), 80, at_most=True)
+
+
+def wire(turns, seconds):
+    for baud, limit in (9600, 0.95), (115200, 0.90):
+        own, plain = [], []
+        with rigs.slaves(baud) as line:
+            for _ in range(turns):
+                with (
+                    rigs.bridge(rigs.thermometers([line], DEVICES, poll=0)) as bridge,
+                    rigs.masters(bridge.port, seconds + 5) as masters,
+                ):
+                    time.sleep(0.3)
+                    own.append(line.watch(seconds))
+                    assert masters.poll() is None
+                with rigs.running(*STOCK, "client", line.port, baud, DEVICES):
+                    until(lambda: line.watch(0.3).rate)
+                    plain.append(line.watch(seconds))
+        share = median(run.share for run in own)
+        report(f"Share of the wire's limit at {baud} Bd, TCP side saturated", share, limit)
+        report("  requests before their silence", sum(run.too_soon for run in own), 0, at_most=True)
+        report("  a plain pymodbus loop, with no TCP side", median(run.share for run in plain))
+        report("  its requests before their silence", sum(run.too_soon for run in plain))
+
+
+def dead(turns, seconds):
+    with rigs.slaves(9600) as line, rigs.bridge(rigs.thermometers([line], DEVICES, 0)) as bridge:
+        shares = []
+        for _ in range(min(turns, 3)):
+            healthy = line.watch(seconds).rate
+            until(lambda: line.watch(0.5, 4) and rigs.ask(bridge.port, lambda m: m.read(2)) == 4)
+            # Long enough for each of the dead to be tried once.
+            shares.append(line.watch(max(seconds, 16), dead=4).rate / healthy)
+            until(lambda: line.watch(0.5) and rigs.ask(bridge.port, lambda m: m.read(2)) == 0)
+        report("Exchanges left to the living when 4 of 16 are dead", median(shares), 0.90)
+
+
+def write(turns, seconds):
+    with (
+        rigs.slaves(9600) as line,
+        rigs.bridge(rigs.thermometers([line], DEVICES, poll=0)) as bridge,
+        closing(Master(bridge.port)) as master,
+    ):
+        poll = 1 / line.watch(seconds).rate
+        # A write's 16 bytes and silence, and the device's response.
+        own = 19.5 * 10 / line.baud + rigs.RESPONSE_TIME
+        waits = []
+        for _ in range(40 * turns):
+            time.sleep(random.uniform(0.03, 0.03 + poll))
+            began = time.monotonic()
+            assert master.write(120, 1) == "ok"
+            waits.append((time.monotonic() - began - own) / poll)
+        report("Polls that a lone write waits for, median", median(waits), 1, at_most=True)
+        report("  the longest, with the trip through TCP", max(waits))
+
+
+def scale(turns, seconds):
+    found = defaultdict(list)
+    for _ in range(min(turns, 3)):
+        for count in 3, 30:
+            with ExitStack() as stack:
+                lines = [stack.enter_context(rigs.slaves(9600)) for _ in range(count)]
+                bridge = stack.enter_context(rigs.bridge(rigs.thermometers(lines, 20, "1s")))
+                master = stack.enter_context(closing(Master(bridge.port)))
+                cpu, began, oldest = rigs.cpu_seconds(bridge.pid), time.monotonic(), 0
+                for _ in range(5):
+                    time.sleep(seconds / 2)
+                    heads = [master.read(100 * n, "HH") for n in range(1, 20 * count + 1)]
+                    oldest = max(oldest, *(age for _, age in heads))
+                cpu = (rigs.cpu_seconds(bridge.pid) - cpu) / (time.monotonic() - began)
+                found[count].append((bridge.start_time, cpu, rigs.resident_mb(bridge.pid), oldest))
+    small, large = (list(map(median, zip(*found[count], strict=True))) for count in (3, 30))
+    report("600 devices on 30 lines: greatest age, s", max(run[3] for run in found[30]), 1, True)
+    for index, name in enumerate(
+        ("seconds until all are good", "share of one core", "resident MB")
+    ):
+        report(f"  {name}", large[index], 150 if "MB" in name else None, at_most=True)
+        report("    against 60 devices on 3 lines", large[index] / small[index], 10, at_most=True)
+
+
+def main():
+    parts = {part.__name__: part for part in (reads, wire, dead, write, scale)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"some of: {', '.join(parts)}")
+    parser.add_argument("--turns", type=int, default=5)
+    parser.add_argument("--seconds", type=float, default=3)
+    options = parser.parse_args()
+    rigs.build()
+    print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
+    for name in options.parts or parts:
+        parts[name](options.turns, options.seconds)
+
+
+if __name__ == "__main__":
+    main()
