@@ -54,6 +54,11 @@ def show(value: Value | None) -> str:
     return f"{float(value):.10g}" if isinstance(value, Fraction) else str(int(value))
 
 
+def plain(value: Value | None) -> float | str | None:
+    """A value as JSON can hold it."""
+    return float(value) if isinstance(value, Fraction) else value
+
+
 def reorder(raw: bytes, order: Order) -> bytes:
     """Between ABCD and the given order. Each order is its own inverse."""
     if order == "ABCD":

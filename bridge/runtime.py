@@ -2,7 +2,7 @@
 
 import asyncio
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 
 from bridge.config.layout import BRIDGE
@@ -14,60 +14,108 @@ from bridge.devices.load import LoadWatch
 from bridge.devices.poller import Poller
 from bridge.encoding import Value
 from bridge.failures import Code
+from bridge.lines.jobs import Answer, Job
 from bridge.lines.line import Line
 from bridge.maps.points import QUALITY
 from bridge.registers.image import Image
 
 TICK = 0.25
 LOAD_INTERVAL = 10.0
+# Without a tick for so long, the loop counts as stuck.
+STUCK_AFTER = 10.0
 
 
 class Runtime:
     def __init__(self, site: Site) -> None:
-        now = time.monotonic()
-        self.site = site
-        self.image = Image(site.layout)
-        self.lines = {name: Line(name, settings) for name, settings in site.lines.items()}
-        self.devices = {name: Device(config, now) for name, config in site.devices.items()}
+        self.lines: dict[str, Line] = {}
+        self.devices: dict[str, Device] = {}
+        self.pollers: dict[str, Poller] = {}
+        self.on_tick: list[Callable[[], None]] = []
+        self.on_exchange: list[Callable[[Line, Job, Answer], None]] = []
+        self.on_reload: list[Callable[[], None]] = []
+        self.started_at = self._ticked_at = time.monotonic()
         # From then on the image may hold a value that is too old, until `tick` has run.
         self.fresh_until = 0.0
-        self.on_tick: list[Callable[[], None]] = [line.flush_log for line in self.lines.values()]
-        self._started_at = now
-        self._pollers = {
-            name: Poller(device, self.lines[device.config.line])
-            for name, device in self.devices.items()
-        }
-        self._writers = {name: writer.Writer(poller) for name, poller in self._pollers.items()}
-        self._tasks: list[asyncio.Task[None]] = []
-        for device in self.devices.values():
-            device.attach(partial(self._publish, device.name), now)
-        for line in self.lines.values():
-            line.on_change.append(partial(self._line_changed, line))
+        self._writers: dict[str, writer.Writer] = {}
+        self._polling: dict[str, asyncio.Task[None]] = {}
+        self._chores: list[asyncio.Task[None]] = []
+        self._adopt(site)
+
+    def _adopt(self, site: Site) -> None:
+        """Add the lines and devices that are missing, and lay all out in a new image."""
+        now, earlier_writers = time.monotonic(), self._writers
+        self.site, self.image, self._writers = site, Image(site.layout), {}
+        self.lines = {name: self.lines.get(name) or self._new_line(name) for name in site.lines}
+        kept, self.pollers = self.pollers, {}
+        for name, config in site.devices.items():
+            line = self.lines[config.line]
+            if poller := kept.get(name):
+                poller.reconfigure(config)
+                self._writers[name] = earlier_writers[name]
+            else:
+                poller = Poller(Device(config, now), line)
+                poller.device.line_changed(line.down, now)
+                self._writers[name] = writer.Writer(poller, earlier_writers.get(name))
+            self.pollers[name] = poller
+            poller.device.attach(partial(self._publish, self.image, name), now)
+        self.devices = {name: poller.device for name, poller in self.pollers.items()}
         self.tick()
 
-    def start(self) -> None:
+    def _new_line(self, name: str) -> Line:
+        line = Line(name, self.site.lines[name])
+        line.on_change.append(partial(self._line_changed, line))
+        line.on_exchange.append(partial(self._exchanged, line))
+        return line
+
+    def start(self, polling: bool = True) -> None:
         for line in self.lines.values():
             line.start()
-        work = [self._keep_ticking(), self._watch_load()]
-        work += (poller.run() for poller in self._pollers.values())
-        self._tasks = [asyncio.create_task(each) for each in work]
+        for name, poller in self.pollers.items():
+            if polling and name not in self._polling:
+                self._polling[name] = asyncio.create_task(poller.run())
+        if not self._chores:
+            self._chores = [
+                asyncio.create_task(c()) for c in (self._keep_ticking, self._watch_load)
+            ]
 
     async def stop(self) -> None:
         """Let the exchanges in flight finish, and close the ports."""
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await _cancel([*self._chores, *self._polling.values()])
         await asyncio.gather(*(line.stop() for line in self.lines.values()))
+
+    async def reload(self, site: Site) -> None:
+        """Lines and devices that have not changed run on, and keep their values."""
+        lines = [n for n, line in self.lines.items() if site.lines.get(n) != line.settings]
+        devices = [
+            name
+            for name, old in self.site.devices.items()
+            if old.line in lines or not old.is_same_unit(site.devices.get(name))
+        ]
+        await asyncio.gather(*(self._writers[name].retire() for name in devices))
+        await _cancel([self._polling.pop(name) for name in devices])
+        await asyncio.gather(*(self.lines[name].stop() for name in lines))
+        self.lines = {name: line for name, line in self.lines.items() if name not in lines}
+        for name in devices:
+            del self.pollers[name]
+        self._adopt(site)
+        for callback in self.on_reload:
+            callback()
+        self.start()
 
     async def write(self, master: Master, changes: list[Change], asked_at: float) -> None:
         allowance = self.site.server.write_deadline
         await writer.write(self._writers, master, changes, asked_at, allowance)
 
+    async def write_by_hand(self, master: Master, change: Change) -> None:
+        """A person means a command to fire, so it gets its 0 first."""
+        self._writers[change.device].arm(master, change)
+        await self.write(master, [change], time.monotonic())
+
     def tick(self) -> None:
         """Bring ages, qualities and the bridge's own points up to the time."""
         now = time.monotonic()
         expiries = [device.tick(now) for device in self.devices.values()]
-        uptime = int(now - self._started_at)
+        uptime = int(now - self.started_at)
         for point, value in (
             ("heartbeat", uptime % 65536),
             ("uptime", uptime),
@@ -78,28 +126,48 @@ class Runtime:
             self.image.publish(BRIDGE, point, value, None)
         self.fresh_until = min([now + TICK, *expiries])
 
-    def _publish(self, device: str, point: str, value: Value | None, code: Code | None) -> None:
-        self.image.publish(device, point, value, code)
+    def stuck(self) -> list[str]:
+        """What only a restart would mend. A dead sensor or an unplugged adapter is not that."""
+        now = time.monotonic()
+        lines = [f"line '{name}'" for name, line in self.lines.items() if line.is_stuck(now)]
+        return ["the event loop"] * (now - self._ticked_at > STUCK_AFTER) + lines
+
+    def _publish(
+        self, image: Image, device: str, point: str, value: Value | None, code: Code | None
+    ) -> None:
+        image.publish(device, point, value, code)
         if point == QUALITY.name:
             self.fresh_until = 0.0
 
     def _line_changed(self, line: Line) -> None:
         now = time.monotonic()
-        for device in self.devices.values():
-            if device.config.line == line.name:
-                device.line_changed(line.down, now)
+        for poller in self._pollers_on(line):
+            poller.device.line_changed(line.down, now)
         self.fresh_until = 0.0
+
+    def _exchanged(self, line: Line, job: Job, answer: Answer) -> None:
+        for callback in self.on_exchange:
+            callback(line, job, answer)
+
+    def _pollers_on(self, line: Line) -> list[Poller]:
+        return [poller for poller in self.pollers.values() if poller.line is line]
 
     async def _keep_ticking(self) -> None:
         while True:
             await asyncio.sleep(TICK)
             self.tick()
-            for callback in self.on_tick:
+            self._ticked_at = time.monotonic()
+            for callback in (*self.on_tick, *(line.flush_log for line in self.lines.values())):
                 callback()
 
     async def _watch_load(self) -> None:
-        watches = {name: LoadWatch(name) for name in self.lines}
+        watches: dict[str, LoadWatch] = {}
         while True:
             await asyncio.sleep(LOAD_INTERVAL)
+            watches = {name: watches.get(name) or LoadWatch(name) for name in self.lines}
             for name, watch in watches.items():
-                watch.judge([each for each in self._pollers.values() if each.line.name == name])
+                watch.judge(self._pollers_on(self.lines[name]))
+
+
+async def _cancel(tasks: Iterable[asyncio.Task[None]]) -> None:
+    await asyncio.gather(*(task for task in tasks if task.cancel()), return_exceptions=True)

@@ -134,6 +134,23 @@ modbus:
       - {when: 2 <= type_as_word <= 28, holding: 100}
       - {when: type_as_word >= 0x4000, holding: 100, type: float32}
     save: *save
-    reboot: {holding: 2000, value: 0xC1A0 if commands == 'note' else 1}
+    reboot: &reboot {holding: 2000, value: 0xC1A0 if commands == 'note' else 1}
     reset_totalizer: {holding: 2000, value: 4}
     load_totalizer: {holding: 2000, value: 5}
+  identify: machine_id == 10 and known(input_type)
+  configure:
+    settings:
+      address: {range: [1, 247], write: {holding: 119, bits: 8-15}}
+      baud:
+        codes: {1200: 0, 2400: 1, 4800: 2, 9600: 3, 19200: 4, 38400: 5, 57600: 6, 115200: 7}
+        write: {holding: 120}
+      format:
+        codes: {8N1: 0, 8O1: 1, 8E1: 2, 8N2: 4, 8O2: 5, 8E2: 6}
+        read: link_settings & 7
+        write: {holding: 119, bits: 0-2}
+      factory_reset:
+        description: Put back every factory setting, the input type too
+        resets_link: true
+        write: {holding: 2000, value: 3}
+    apply: [*save, *reboot, wait: 1s]
+    note: The settings are saved and the device reboots. Its DIP switches override address and speed unless all are off.

@@ -53,6 +53,8 @@ spinel97:
     - {instruction: 0xF3, reply: [name: {type: text, trim: true}]}
     - {instruction: 0xF4, reply: [comm_errors: {type: uint8, clears: true}]}
     - {instruction: 0xFA, reply: [product: uint16, serial: uint16, factory_data: uint32]}
+    - {instruction: 0xF0, reply: [link_address: uint8, link_speed: uint8]}
+    - {instruction: 0xFE, reply: [checks_checksum: uint8]}
   writes:
     led_mode: {instruction: 0xE5, data: [uint8]}
     sound: {instruction: 0x66, data: [uint8]}
@@ -62,6 +64,24 @@ spinel97:
     user_status: {instruction: 0xE1, data: [uint8]}
     calibrate: {instruction: 0x1E, unlock: true}
     reset: {instruction: 0xE3}
+  universal: 0xFE
+  identify: starts_with(name, 'THCO2')
+  configure:
+    settings:
+      address: {range: [0, 253], read: link_address, write: &link {instruction: 0xE0, data: [address, baud], unlock: true}}
+      baud:
+        codes: &speeds {1200: 3, 2400: 4, 4800: 5, 9600: 6, 19200: 7, 38400: 8, 57600: 9, 115200: 10}
+        read: link_speed
+        write: *link
+      protocol: {codes: {modbus: 2}, write: {instruction: 0xED, data: [uint8], unlock: true}}
+      checksum:
+        description: Whether the device checks the checksum of requests
+        codes: {off: 0, on: 1}
+        read: checks_checksum
+        write: {instruction: 0xEE, data: [uint8], unlock: true}
+    by_serial:
+      products: 1395
+      write: {instruction: 0xEB, data: [uint8, {type: uint16, value: product}, {type: uint16, value: serial}]}
 
 modbus:
   address: 0x31
@@ -83,6 +103,29 @@ modbus:
     altitude: {holding: 13, unlock: true}
     calibrate: {holding: 14, value: 400, unlock: true}
     calibration_type: {holding: 15, unlock: true}
+    link_address: {holding: 1}
+    link_format: {holding: 3}
+    link_gap: {holding: 4}
   reads:
     # The two skipped bytes are the address and the run indicator.
     - {function: 0x11, reply: [byte_count, skip: 2, name: {type: text, trim: true}]}
+  universal: 0xF8
+  identify: starts_with(name, 'THCO2')
+  configure:
+    settings:
+      address: {range: [1, 247], read: link_address, write: {holding: 1, unlock: true}}
+      baud: {codes: *speeds, write: {holding: 2, unlock: true}}
+      format: {codes: {8N1: 0, 8E1: 1, 8O1: 2, 8N2: 3, 8E2: 4, 8O2: 5}, read: link_format, write: {holding: 3, unlock: true}}
+      protocol: {codes: {spinel97: 1}, write: {holding: 5, unlock: true}}
+      packet_gap:
+        description: Characters of silence that end a request; above 10, give the line a 'gap'
+        range: [4, 100]
+        read: link_gap
+        write: {holding: 4, unlock: true}
+    by_serial:
+      products: 1395
+      # Registers 10 to 12 must be written in one request.
+      write:
+        function: 0x10
+        data: [0, 10, 0, 3, 6, {type: uint16, value: product}, {type: uint16, value: serial}, uint16]
+        reply: [0, 10, 0, 3]

@@ -21,6 +21,7 @@ points:
 
 spinel97:
   address: 0x31
+  unlock: {instruction: 0xE4}
   reads:
     - {instruction: 0x51, reply: [temperature: int16 / 32]}
     - {instruction: 0x5F, reply: [raw: int16], optional: true}
@@ -29,14 +30,35 @@ spinel97:
     - {instruction: 0xF3, reply: [name: {type: text, trim: true}]}
     - {instruction: 0xF4, reply: [comm_errors: {type: uint8, clears: true}]}
     - {instruction: 0xFA, reply: [product: uint16, serial: uint16, factory_data: uint32]}
+    - {instruction: 0xF0, reply: [link_address: uint8, link_speed: uint8]}
+    - {instruction: 0xFE, reply: [checks_checksum: uint8]}
   writes:
     # The 0 is the position in the user memory, which the manual's example leaves out.
     label: {instruction: 0xE2, data: [0, {type: text, length: 16}]}
     user_status: {instruction: 0xE1, data: [uint8]}
     reset: {instruction: 0xE3}
+  universal: 0xFE
+  identify: starts_with(name, 'TQS')
+  configure:
+    settings:
+      address: {range: [0, 253], read: link_address, write: &link {instruction: 0xE0, data: [address, baud], unlock: true}}
+      baud:
+        codes: &speeds {1200: 3, 2400: 4, 4800: 5, 9600: 6, 19200: 7, 38400: 8, 57600: 9, 115200: 10}
+        read: link_speed
+        write: *link
+      protocol: {codes: {modbus: 2}, write: {instruction: 0xED, data: [uint8], unlock: true}}
+      checksum:
+        description: Whether the device checks the checksum of requests
+        codes: {off: 0, on: 1}
+        read: checks_checksum
+        write: {instruction: 0xEE, data: [uint8], unlock: true}
+    by_serial:
+      products: [199, 1255]
+      write: {instruction: 0xEB, data: [uint8, {type: uint16, value: product}, {type: uint16, value: serial}]}
 
 spinel66:
   address: {char: "1"}
+  unlock: {instruction: E}
   reads:
     # Without a checksum, form and range are all that can tell a damaged reply.
     - instruction: TR
@@ -48,15 +70,39 @@ spinel66:
     label: {instruction: DW, data: [literal: "0", {type: text, length: 16, pad: space}]}
     user_status: {instruction: SW, data: [uint8]}
     reset: {instruction: RE}
+  universal: {char: $}
+  identify: starts_with(name, 'TQS')
+  configure:
+    settings:
+      address: {range: [0x30, 0x7A], write: {instruction: AS, data: [uint8], unlock: true}}
+      # The code goes as a hexadecimal digit.
+      baud: {codes: *speeds, write: {instruction: SS, data: [value + (0x30 if value < 10 else 0x37)], unlock: true}}
 
 modbus:
   address: 0x31
   silence: 10
+  unlock: {holding: 0, value: 0x00FF}
   valid: status == 0
   registers:
     status: {holding: 99}
     temperature: {holding: 100, type: int16, scale: 0.1}
     raw: {holding: 101, type: int16}
+    link_address: {holding: 1}
+    link_format: {holding: 3}
+    link_gap: {holding: 4}
   reads:
     # The two skipped bytes are the address and the run indicator.
     - {function: 0x11, reply: [byte_count, skip: 2, name: {type: text, trim: true}]}
+  universal: 0xF8
+  identify: starts_with(name, 'TQS')
+  configure:
+    settings:
+      address: {range: [1, 247], read: link_address, write: {holding: 1, unlock: true}}
+      baud: {codes: *speeds, write: {holding: 2, unlock: true}}
+      format: {codes: {8N1: 0, 8E1: 1, 8O1: 2}, read: link_format, write: {holding: 3, unlock: true}}
+      protocol: {codes: {spinel97: 1, spinel66: 1}, write: {holding: 5, unlock: true}}
+      packet_gap:
+        description: Characters of silence that end a request; above 10, give the line a 'gap'
+        range: [4, 100]
+        read: link_gap
+        write: {holding: 4, unlock: true}

@@ -14,6 +14,9 @@ points:
 
 modbus:
   address: 1
+  # Its one register says nothing of the model, but the same unit also answers AT commands.
+  identify: known(temperature)
+  agrees_with: at
   registers:
     word: {holding: register}
   points:
@@ -31,6 +34,34 @@ at:
       reply: [reading: {type: decimal, range: [-200, 600]}]
       # The stream names no probe, so it counts only for the first.
       stream: probe == 1
+    # The manual does not show this reply; it is taken to have the form of AT+SET.
+    - instruction: AT+SET?
+      reply: [set_unit: {type: text, length: 1}, set_offset: decimal / 10, literal: ",", skip: rest]
   points:
     temperature:
       value: (reading - 32) / 1.8 if fahrenheit else reading
+  identify: known(temperature)
+  configure:
+    settings:
+      unit:
+        description: The unit that the device works in
+        codes: {C: 0, F: 1}
+        option: fahrenheit
+        read: set_unit == 'F' if known(set_unit) else fahrenheit
+        # The manual shows these two forms.
+        write: &set
+          - when: offset == 0
+            instruction: AT+SET=
+            data: [&letter {type: text, value: "'F' if unit else 'C'"}, literal: "000,000"]
+          - when: offset != 0
+            instruction: AT+SET=
+            data:
+              - *letter
+              - {type: text, value: "'-' if offset < 0 else ''"}
+              - {type: decimal, length: 3, scale: 0.1, value: abs(offset)}
+      offset: {description: "Degrees that the device adds", range: [-99.9, 99.9], read: set_offset, write: *set}
+      stream:
+        description: Milliseconds between temperatures sent unasked; 0 is none
+        range: [0, 3600000]
+        write: {instruction: AT+AUTO=, data: [decimal]}
+    needs_power_cycle: true

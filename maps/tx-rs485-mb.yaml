@@ -56,6 +56,20 @@ modbus:
     - {function: 0x08, data: [0, 0x10, 0, 0], reply: [0, 0x10, naks: uint16]}
     - {function: 0x08, data: [0, 0x11, 0, 0], reply: [0, 0x11, busy: uint16]}
     - {function: 0x08, data: [0, 0x12, 0, 0], reply: [0, 0x12, overruns: uint16]}
+    - {function: 0x46, data: [0x05], reply: [0x05, link_speed: uint8, link_format: uint8]}
   writes:
     clear_counters: {function: 0x08, data: [0, 0x0A, 0, 0]}
-    restart: {function: 0x08, data: [0, 0x01, 0, 0]}
+    restart: &restart {function: 0x08, data: [0, 0x01, 0, 0]}
+  # The vendor function goes only to a slave whose input registers already fit.
+  identify: known(variant) and 1.5 <= firmware < 2
+  configure:
+    settings:
+      address: {range: [1, 247], write: {function: 0x46, data: [0x04, uint8]}}
+      baud:
+        codes: {1200: 0, 2400: 1, 9600: 2, 19200: 3, 38400: 4}
+        read: link_speed
+        # The manual's table of this sub-function prints 0x05, so the reply may hold either.
+        write: &link {function: 0x46, data: [0x06, baud, format], reply: [one_of: [0x06, 0x05], skip: 2]}
+      format: {codes: {8N1: 0, 8N2: 1, 8E1: 2, 8O1: 3}, read: link_format, write: *link}
+    apply: [*restart, wait: 4s]
+    note: The sensor is restarted, and is then silent for 4 s.

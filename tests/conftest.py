@@ -1,4 +1,6 @@
 import logging
+import subprocess
+import sys
 from contextlib import ExitStack
 from types import SimpleNamespace
 
@@ -6,12 +8,14 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from bridge import simulator
-from tests.harness import GOOD, MAPS, RunningBridge
+from tests.harness import GOOD, MAPS, PATIENCE, RunningBridge, until
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+COMMAND = [sys.executable, "-m", "bridge"]
 
 
 @pytest.fixture
@@ -71,3 +75,45 @@ def rig(start, cleanup, tmp_path):
         return SimpleNamespace(bridge=bridge, master=master, wire=wire)
 
     return rig
+
+
+@pytest.fixture
+def cli(tmp_path):
+    """Runs a command to its end, in the test's folder."""
+
+    def run(*arguments, status=0, input=""):
+        done = subprocess.run(
+            [*COMMAND, *map(str, arguments)],
+            cwd=tmp_path,
+            input=input,
+            capture_output=True,
+            encoding="utf-8",
+            timeout=3 * PATIENCE,
+        )
+        assert "Traceback" not in done.stderr, done.stderr
+        assert done.returncode == status, done.stdout + done.stderr
+        return done
+
+    return run
+
+
+@pytest.fixture
+def background(tmp_path):
+    """Starts a command, and waits until its output holds `ready`."""
+    processes = []
+
+    def start(*arguments, ready):
+        path = tmp_path / f"output{len(processes)}"
+        with path.open("w") as file:
+            process = subprocess.Popen(
+                [*COMMAND, *map(str, arguments)], cwd=tmp_path, stdout=file, stderr=file
+            )
+        processes.append(process)
+        until(lambda: ready in path.read_text() or process.poll() is not None)
+        assert ready in path.read_text()
+        return SimpleNamespace(process=process, output=path.read_text)
+
+    yield start
+    for process in processes:
+        process.kill()
+        process.wait()

@@ -13,7 +13,8 @@ import pytest
 import yaml
 
 from bridge import simulator
-from bridge.cli.run import run_loop, serving
+from bridge.cli.loop import run_loop
+from bridge.cli.run import serving
 from bridge.config.loader import load_site
 
 MAPS = {
@@ -136,7 +137,7 @@ class RunningBridge:
         self._thread = threading.Thread(target=run_loop, args=[self._run(load_site(path), started)])
         self._thread.start()
         self.server = started.result(PATIENCE)
-        self.runtime = self.server.dispatcher.runtime
+        self.runtime = self.server.runtime
         self.port = self.server.listeners[0].port
 
     async def _run(self, site, started):

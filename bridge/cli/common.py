@@ -1,11 +1,13 @@
 """What the commands share: their exit statuses, and tables for a terminal."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import TypeVar
 
 from bridge.logs import printable
 
 FAILED = 1
 WRONG_USAGE = 2
+T = TypeVar("T")
 
 
 class CommandError(Exception):
@@ -15,8 +17,14 @@ class CommandError(Exception):
 
 
 def print_table(rows: Iterable[Sequence[object]]) -> None:
-    """The first row is the heading."""
     cells = [[printable(str(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     for row in cells:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
+
+
+def flag(name: str, parse: Callable[[str], T], text: str) -> T:
+    try:
+        return parse(text)
+    except ValueError as error:
+        raise CommandError(f"{name}: {error}", WRONG_USAGE) from None

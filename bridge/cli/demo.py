@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import secrets
 import socket
 import sys
 from argparse import Namespace
@@ -11,13 +12,15 @@ from pathlib import Path
 from pymodbus.client import AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 
-from bridge.cli.common import WRONG_USAGE, CommandError, print_table
-from bridge.cli.run import run_loop, serving, stop_signal
-from bridge.cli.simulation import simulated
+from bridge.cli.common import CommandError, flag, print_table
+from bridge.cli.loop import run_loop, stop_signal
+from bridge.cli.run import serving
+from bridge.cli.simulation import Simulation
 from bridge.config import links
 from bridge.config.links import Listener
 from bridge.config.loader import load_site
 from bridge.config.site import Site
+from bridge.config.web import Web
 from bridge.devices.device import Quality
 from bridge.encoding import show
 from bridge.logs import start_logging
@@ -29,33 +32,32 @@ _QUANTITIES = [point for point in COMMON.values() if point.unit]
 
 def main(options: Namespace) -> int:
     site = load_site(Path(__file__).with_name("demo.yaml"))
-    server = site.server.model_copy(update={"listen": [_listener(options.listen)]})
+    # Its sensors are simulated, so whoever reaches it may write.
+    everyone = [links.network("0.0.0.0/0"), links.network("::/0")]
+    listener = Listener("tcp", *_address("--listen", options.listen, Listener.port))
+    server = site.server.model_copy(update={"listen": [listener], "write": everyone})
+    web = Web(*_address("--web", options.web, links.WEB_PORT), token=secrets.token_urlsafe(12))
     start_logging(logging.ERROR)
-    with simulated(replace(site, server=server)) as site:
-        run_loop(_demo(site, options.once))
+    with Simulation() as simulation:
+        run_loop(_demo(simulation.of(replace(site, server=server, web=web)), options.once))
     return 0
 
 
-def _listener(wanted: str | None) -> Listener:
-    if wanted is None:
-        try:
-            socket.create_server((Listener.host, Listener.port)).close()
-        except OSError:
-            return Listener(port=0)
-        return Listener()
+def _address(name: str, wanted: str | None, usual_port: int) -> tuple[str, int]:
+    if wanted is not None:
+        return flag(name, lambda text: links.host_and_port(text, usual_port), wanted)
     try:
-        if (listener := links.listener(wanted)).scheme != "tcp":
-            raise ValueError("the demo serves Modbus TCP; write it as 127.0.0.1:5020")
-    except ValueError as error:
-        raise CommandError(f"--listen: {error}", WRONG_USAGE) from None
-    return listener
+        socket.create_server((links.default_host(), usual_port)).close()
+    except OSError:
+        return links.default_host(), 0
+    return links.default_host(), usual_port
 
 
 async def _demo(site: Site, once: bool) -> None:
     stop = stop_signal()
     async with serving(site) as server:
         [listener] = server.listeners
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(listener.host, listener.host)
+        host = links.local_host(listener.host)
         try:
             async with (
                 asyncio.timeout(FIRST_VALUES_TIME),
@@ -67,13 +69,14 @@ async def _demo(site: Site, once: bool) -> None:
         print(f"Five simulated sensors, read through Modbus TCP at {listener}, unit id 1:\n")
         heading = "Device", "Model", "Protocol", "Block", "Quality"
         print_table([(*heading, *(point.name for point in _QUANTITIES)), *rows])
-        if once:
+        if once or not site.web:
             return
         mbpoll = f"mbpoll -0 -1 -p {listener.port}"
         print(
             "\nAny Modbus master can read and write them now. With mbpoll:\n"
             f"  {mbpoll} -r 100 -c 3 {host}   # boiler: quality, age, temperature in 0.1 °C\n"
             f"  {mbpoll} -r 232 {host} 450    # office: set the altitude to 450 m\n"
+            f"The console is at {server.console_url} (token for writes: {site.web.token})\n"
             "Ctrl-C stops the demo."
         )
         sys.stdout.flush()

@@ -1,13 +1,14 @@
 """`export`: the tag list."""
 
-import json
+import sys
 from argparse import Namespace
 
 from bridge.cli import sites
+from bridge.registers.tag_formats import FORMATS
 from bridge.registers.tags import tags
 
 
 def main(options: Namespace) -> int:
-    rows = ",\n".join(f"  {json.dumps(tag)}" for tag in tags(sites.load(options.site)))
-    print(f"[\n{rows}\n]")
+    # As bytes, so that Windows leaves the CSV's line ends alone.
+    sys.stdout.buffer.write(FORMATS[options.format](tags(sites.load(options.site))).encode())
     return 0

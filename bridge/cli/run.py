@@ -5,72 +5,107 @@ import logging
 import signal
 import sys
 from argparse import Namespace
-from collections.abc import AsyncIterator, Coroutine
-from contextlib import ExitStack, asynccontextmanager
-from typing import Any, TypeVar
+from collections.abc import AsyncIterator, Callable
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from dataclasses import replace
 
 from bridge import __version__
-from bridge.cli import sites
+from bridge.cli import sites, supervisor
 from bridge.cli.common import CommandError
+from bridge.cli.loop import run_loop, stop_signal
+from bridge.config.loader import load_site
 from bridge.config.site import Site
+from bridge.files.problems import FileError
+from bridge.lines.jobs import Answer, Job
+from bridge.lines.line import Line
+from bridge.lines.trace import frames_of
 from bridge.logs import start_logging
 from bridge.runtime import Runtime
 from bridge.server.server import ListenError, Server
 
 log = logging.getLogger(__name__)
-T = TypeVar("T")
 
 
 def main(options: Namespace) -> int:
+    if sys.platform != "win32":
+        # Until there is something to reload.
+        signal.signal(signal.SIGHUP, signal.SIG_IGN)
     site = sites.load(options.site)
     start_logging(logging.INFO)
     log.info("modbus-bridge %s runs %s", __version__, site.path)
     with ExitStack() as stack:
+        prepare: Callable[[Site], Site] = replace
         if options.simulate:
-            from bridge.cli.simulation import simulated
+            from bridge.cli.simulation import Simulation
 
-            site = stack.enter_context(simulated(site))
-        run_loop(_run(site))
+            prepare = stack.enter_context(Simulation()).of
+        run_loop(_run(site, prepare, options.trace))
     log.info("stopped")
     return 0
 
 
-async def _run(site: Site) -> None:
-    stop = stop_signal()
-    async with serving(site):
-        await stop.wait()
+async def _run(site: Site, prepare: Callable[[Site], Site], is_traced: bool) -> None:
+    stop, hang_up = stop_signal(), asyncio.Event()
+    if sys.platform != "win32":
+        asyncio.get_running_loop().add_signal_handler(signal.SIGHUP, hang_up.set)
+    async with serving(prepare(site)) as server:
+        if is_traced:
+            server.runtime.on_exchange.append(_trace)
+        while True:
+            waits = [asyncio.create_task(event.wait()) for event in (stop, hang_up)]
+            await asyncio.wait(waits, return_when=asyncio.FIRST_COMPLETED)
+            for wait in waits:
+                wait.cancel()
+            if stop.is_set():
+                return
+            hang_up.clear()
+            await reload(server, prepare)
 
 
-def run_loop(work: Coroutine[Any, Any, T]) -> T:
-    if sys.platform == "win32":
-        return asyncio.run(work)
-    import uvloop
-
-    return uvloop.run(work)
+def _trace(line: Line, job: Job, answer: Answer) -> None:
+    for frame in frames_of(job, answer):
+        log.info("%s %s %s", line.name, job.target.name, frame)
 
 
-def stop_signal() -> asyncio.Event:
-    """Set by SIGTERM and Ctrl-C."""
-    loop, stop = asyncio.get_running_loop(), asyncio.Event()
-    for number in signal.SIGINT, signal.SIGTERM:
-        if sys.platform == "win32":
-            signal.signal(number, lambda *_: loop.call_soon_threadsafe(stop.set))
-        else:
-            loop.add_signal_handler(number, stop.set)
-    return stop
+async def reload(server: Server, prepare: Callable[[Site], Site] = replace) -> None:
+    old = server.runtime.site
+    try:
+        site = prepare(await asyncio.to_thread(load_site, old.path))
+    except FileError as error:
+        for problem in error.problems:
+            log.error("%s", problem)
+        log.error("%s was not reloaded; the bridge runs on as it was", old.path)
+        return
+    for warning in site.warnings:
+        log.warning("%s", warning)
+    if site.server.listen != old.server.listen:
+        log.warning("the change to 'server.listen' needs a restart")
+        site = replace(site, server=site.server.model_copy(update={"listen": old.server.listen}))
+    if len({web and (web.host, web.port) for web in (site.web, old.web)}) > 1:
+        log.warning("adding, removing or moving the console needs a restart")
+    await server.runtime.reload(site)
+    log.info("reloaded %s", site.path)
 
 
 @asynccontextmanager
 async def serving(site: Site) -> AsyncIterator[Server]:
     runtime = Runtime(site)
     server = Server(runtime)
-    try:
-        # Listeners come first, so that a second bridge fails before it touches a line.
-        await server.start()
+    async with AsyncExitStack() as stack:
+        stack.push_async_callback(runtime.stop)
+        try:
+            if site.web:
+                from bridge.web.console import Console
+
+                console = Console(server)
+                stack.push_async_callback(console.stop)
+            stack.push_async_callback(server.stop)
+            # Listeners come first, so that a second bridge fails before it touches a line.
+            await server.start()
+        except ListenError as error:
+            raise CommandError(str(error)) from None
         runtime.start()
+        stack.callback(asyncio.create_task(supervisor.report_health(runtime)).cancel)
+        stack.callback(supervisor.notify, "STOPPING=1")
+        supervisor.notify("READY=1")
         yield server
-    except ListenError as error:
-        raise CommandError(str(error)) from None
-    finally:
-        await server.stop()
-        await runtime.stop()

@@ -42,7 +42,7 @@ class DeviceLoader:
             device_map,
             profile,
             keys.line,
-            0 if profile.protocol.name == "at" else address,
+            address if profile.protocol.has_addresses else 0,
             keys.poll,
             max_age,
             keys.on_bad,
@@ -117,7 +117,7 @@ class DeviceLoader:
             first, last = protocol.addresses[0], protocol.addresses[-1]
             raise ValueError(f"{address} is outside {first} to {last}")
         # Without addresses, only what they ask tells two devices on a port apart.
-        identity = device.profile.polls[0].request.body if protocol.name == "at" else address
+        identity = address if protocol.has_addresses else device.profile.polls[0].request.body
         other = self._by_address.setdefault((device.line, protocol.family, identity), device)
         if other is device:
             return

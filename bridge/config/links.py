@@ -1,6 +1,7 @@
 """How ports, listeners and networks are written in a site file."""
 
 import ipaddress
+import os
 import re
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -12,6 +13,7 @@ Network = ipaddress.IPv4Network | ipaddress.IPv6Network
 NETWORK_PORTS = ("socket://", "rfc2217://")
 SERIAL_SCHEMES = ("rtu", "ascii")
 _DEFAULT_PORTS = {"tcp": 502, "udp": 502, "rtu+tcp": 502, "tls": 802}
+WEB_PORT = 8502
 
 baud = scalars.within(50, 4_000_000)
 direction = scalars.one_of("auto", "kernel", "rts", "rts-inverted")
@@ -54,11 +56,11 @@ def serial_port(value: Any) -> str:
     port = f"{scheme.lower()}://{rest}"
     if not port.startswith(NETWORK_PORTS):
         raise ValueError("a port is a device, socket://host:port or rfc2217://host:port")
-    _host_and_port(urlsplit(port).netloc, None)
+    host_and_port(urlsplit(port).netloc, None)
     return port
 
 
-def _host_and_port(text: str, default_port: int | None) -> tuple[str, int]:
+def host_and_port(text: str, default_port: int | None) -> tuple[str, int]:
     match = re.fullmatch(r"(?:\[([0-9A-Za-z:.%]+)\]|([\w.-]+))(?::([0-9]{1,5}))?", text)
     port = int(match[3]) if match and match[3] else default_port
     if not match or port is None or port > 65535 or text.isdigit():
@@ -67,6 +69,27 @@ def _host_and_port(text: str, default_port: int | None) -> tuple[str, int]:
             "0.0.0.0:502 or '[::1]:502'"
         )
     return match[1] or match[2], port
+
+
+def default_host() -> str:
+    """Loopback; but in a container nobody could reach that, so its image says otherwise."""
+    return os.environ.get("MODBUS_BRIDGE_HOST") or "127.0.0.1"
+
+
+def local_host(host: str) -> str:
+    """Where a listener on `host` is reached from its own machine."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+
+
+def web_address(value: Any) -> tuple[str, int]:
+    return host_and_port(scalars.text(value).strip().removeprefix("http://").rstrip("/"), WEB_PORT)
+
+
+def host_name(value: Any) -> str:
+    name = scalars.text(value).strip().lower().rstrip(".")
+    if not re.fullmatch(r"[a-z0-9_.-]+", name):
+        raise ValueError(f"'{value}' is not a host name; write it without http:// and port")
+    return name
 
 
 def address_text(host: str, port: int) -> str:
@@ -102,7 +125,7 @@ def listener(value: Any) -> Listener:
     scheme, separator, rest = scalars.text(value).strip().rpartition("://")
     scheme = scalars.one_of(*_DEFAULT_PORTS, *SERIAL_SCHEMES)(scheme) if separator else "tcp"
     if scheme not in SERIAL_SCHEMES:
-        return Listener(scheme, *_host_and_port(rest.rstrip("/"), _DEFAULT_PORTS[scheme]))
+        return Listener(scheme, *host_and_port(rest.rstrip("/"), _DEFAULT_PORTS[scheme]))
     port, _, query = rest.partition("?")
     parsers: dict[str, Any] = {
         "baud": baud,

@@ -1,5 +1,6 @@
 """Reads a site file, and reports all of its mistakes at once."""
 
+import ssl
 from contextlib import suppress
 from pathlib import Path
 
@@ -8,6 +9,7 @@ from bridge.config.devices import DeviceLoader
 from bridge.config.layout import BRIDGE, BRIDGE_POINTS, Layout
 from bridge.config.site import DeviceConfig, Route, Site
 from bridge.config.tls import tls_context
+from bridge.config.web import MAKE_TOKEN, SAFE_TOKEN, Web, web_of
 from bridge.files.document import Document, Place
 from bridge.files.problems import suggest
 from bridge.maps.points import AGE, QUALITY
@@ -44,6 +46,7 @@ class _SiteLoader:
         self._lines: dict[str, schema.LineKeys] = {}
         self._devices: dict[str, DeviceConfig] = {}
         self._routes: dict[int, Route] = {}
+        self._tls: ssl.SSLContext | None = None
         self._ports: dict[str, str] = {}
 
     def load(self) -> Site:
@@ -59,6 +62,7 @@ class _SiteLoader:
             message = "masters cannot see it; give it a 'base' such as 100, or a 'unit_id'"
             document.complain(("devices", name), message)
         self._load_routes()
+        web = self._load_web()
         if not self._keys.devices and not self._keys.routes and not document.problems:
             document.complain((), "there is nothing to serve; add 'devices' or 'routes'")
         document.raise_problems()
@@ -69,6 +73,8 @@ class _SiteLoader:
             self._devices,
             self._layout,
             self._routes,
+            self._tls,
+            web,
             sorted(document.warnings),
         )
 
@@ -100,12 +106,23 @@ class _SiteLoader:
                 )
         if server.tls:
             with document.checking("server", "tls"):
-                tls_context(server.tls, document.path.parent)
+                self._tls = tls_context(server.tls, document.path.parent)
         if server.read is not None and "write" in server.model_fields_set:
             for writer in server.write:
                 if not any(r.version == writer.version and r.overlaps(writer) for r in server.read):
                     message = f"{writer} may write, but 'read' does not let it connect"
                     document.warn(("server", "write"), message)
+
+    def _load_web(self) -> Web | None:
+        document, web = self._document, None
+        if "web" not in self._keys.model_fields_set:
+            return None
+        if keys := document.parse(schema.WebKeys, self._keys.web, ("web",)):
+            with document.checking("web", "token_file"):
+                web = web_of(keys, document.path.parent)
+        if web and web.token and len(web.token) < SAFE_TOKEN:
+            document.warn(("web", "token_file"), f"so short a token can be guessed; {MAKE_TOKEN}")
+        return web
 
     def _check_line(self, line: str, place: Place) -> None:
         if line not in self._keys.lines:
@@ -167,7 +184,7 @@ class _SiteLoader:
                 if device == BRIDGE:
                     points = BRIDGE_POINTS
                 elif device in self._devices:
-                    points = {"quality": QUALITY, "age": AGE} | self._devices[device].map.points
+                    points = self._devices[device].named_points
                 elif device in named:
                     continue
                 else:

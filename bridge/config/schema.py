@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Self
 
-from pydantic import PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from bridge.config import links
 from bridge.config.links import CharacterFormat, Listener, Network
@@ -46,13 +46,21 @@ class TlsKeys(Section):
 
 
 class ServerKeys(Section):
-    listen: Listeners = [Listener()]
+    listen: Listeners = Field(default_factory=lambda: [Listener(host=links.default_host())])
     unit_id: UnitId = 1
     read: Networks | None = None
     write: Networks = LOOPBACK
     max_connections: Annotated[int, PlainValidator(within(1, MOST_CONNECTIONS))] = 256
     write_deadline: SomeTime = 1.0
     tls: TlsKeys | None = None
+
+
+class WebKeys(Section):
+    listen: Annotated[tuple[str, int], PlainValidator(links.web_address)] = Field(
+        default_factory=lambda: (links.default_host(), links.WEB_PORT)
+    )
+    token_file: Text | None = None
+    hosts: Annotated[list[Annotated[str, PlainValidator(links.host_name)]], OneOrMany] = []
 
 
 class LineKeys(Section):
@@ -117,6 +125,7 @@ class SiteKeys(Section):
     """The sections. Each entry in them is checked alone, so one mistake hides no other."""
 
     server: Any = None
+    web: Any = None
     lines: dict[Name, Any]
     devices: dict[Name, Any] | None = None
     registers: Annotated[list[Any], OneOrMany] = []

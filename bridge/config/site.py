@@ -1,13 +1,16 @@
 """A site: everything that one bridge serves."""
 
-from dataclasses import dataclass
+import ssl
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from bridge.config.layout import Layout
 from bridge.config.schema import LineKeys, ServerKeys
+from bridge.config.web import Web
 from bridge.files.problems import Problem
 from bridge.maps.device_map import DeviceMap
-from bridge.maps.points import COMMON, Point
+from bridge.maps.points import AGE, COMMON, QUALITY, Point
 from bridge.maps.profile import Profile
 
 
@@ -28,6 +31,20 @@ class DeviceConfig:
         """Its map's points, and the common ones that it lacks."""
         return COMMON | self.map.points
 
+    @property
+    def named_points(self) -> dict[str, Point]:
+        """Those that a user may name."""
+        return {QUALITY.name: QUALITY, AGE.name: AGE} | self.map.points
+
+    def is_same_unit(self, other: "DeviceConfig | None") -> bool:
+        """Whether values read under this configuration hold under the other."""
+        return other is not None and self._identity() == other._identity()
+
+    def _identity(self) -> tuple[object, ...]:
+        profile = self.profile
+        chosen = profile.protocol, profile.options, profile.rules.keys()
+        return self.line, self.address, self.map.content, chosen
+
 
 @dataclass(frozen=True)
 class Route:
@@ -44,7 +61,16 @@ class Site:
     devices: dict[str, DeviceConfig]
     layout: Layout
     routes: dict[int, Route]
+    tls: ssl.SSLContext | None
+    web: Web | None
     warnings: list[Problem]
+    is_simulated: bool = False
+
+    def only(self, names: Iterable[str]) -> "Site":
+        """The site with just these devices, and their lines."""
+        devices = {name: self.devices[name] for name in names}
+        lines = {device.line: self.lines[device.line] for device in devices.values()}
+        return replace(self, devices=devices, lines=lines)
 
     def devices_on(self, line: str) -> list[DeviceConfig]:
         return [device for device in self.devices.values() if device.line == line]

@@ -25,6 +25,7 @@ class Change:
     # The new value, or how it follows from the present one.
     value: Value | Callable[[Value], Value]
     old: Value | None = None
+    is_accepted: bool = False
     # None until it has been tried.
     outcome: str | RequestError | None = None
     # For a command's 1: the firing that it stands for, and whether it is the 1 that fires.

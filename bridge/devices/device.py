@@ -61,7 +61,7 @@ class Device:
         self._last_good: dict[str, Value] = {}
         self._measured_at: float | None = None
         self._polled_at = now
-        self._has_poll = False
+        self.has_poll = False
         self._line_down: str | None = None
         self._lost: str | None = None
         self._last_miss = ""
@@ -80,6 +80,15 @@ class Device:
         """What a point held when it was last read or written, however long ago."""
         state = self.states.get(name)
         return None if isinstance(state, NoValueError) else state
+
+    def is_bad(self, name: str) -> bool:
+        is_own = name in (QUALITY.name, AGE.name)
+        return not is_own and (self.quality in _CODES or name in self._faults)
+
+    def good_value(self, name: str) -> Value | None:
+        """Whatever `on_bad` says."""
+        value = None if self.is_bad(name) else self.served[name][0]
+        return None if name == AGE.name and self._measured_at is None else value
 
     def tick(self, now: float) -> float:
         """Keep age and quality up with the time. Returns when its values will be too old."""
@@ -100,7 +109,7 @@ class Device:
         self._line_down = down
         if down:
             self._forget("its line was down, and it has not been read since")
-        elif not self._has_poll:
+        elif not self.has_poll:
             self._lost, self._polled_at = None, now
         self.misses = 0
         self._update(())
@@ -128,7 +137,7 @@ class Device:
         states = {rule.point.name: self.readings.state(rule) for rule in self.profile.polled_rules}
         if self.profile.has_split_measurement and not self._is_consistent(states):
             return False
-        self._polled_at, self._has_poll, self._lost, self._last_miss = asked_at, True, None, ""
+        self._polled_at, self.has_poll, self._lost, self._last_miss = asked_at, True, None, ""
         if now - asked_at >= self.config.max_age:
             self._lost = f"a poll takes longer than max_age ({self.config.max_age:g} s)"
         self._store(states)
@@ -145,7 +154,7 @@ class Device:
         """
         found = (self.readings.fields.get(name) for name in sorted(self.profile.conditions))
         conditions = [None if isinstance(value, NoValueError) else value for value in found]
-        faulty = {name for name, state in states.items() if self._is_bad(name, state)}
+        faulty = {name for name, state in states.items() if self._is_fault(name, state)}
         is_consistent = conditions == self._conditions and self._was_faulty <= faulty
         self._conditions, self._was_faulty = list(conditions), faulty
         return is_consistent
@@ -175,14 +184,14 @@ class Device:
         """Serve a value that was written, and is not read back."""
         self._store({name: state})
 
-    def _is_bad(self, name: str, state: State | None) -> bool:
+    def _is_fault(self, name: str, state: State | None) -> bool:
         is_measured = self.points[name].kind == "measurement" and name != STATUS.name
         return is_measured and isinstance(state, FaultyError | UnreadError)
 
     def _store(self, states: dict[str, State]) -> None:
         self.states.update(states)
         for name, state in states.items():
-            if isinstance(state, NoValueError) and self._is_bad(name, state):
+            if isinstance(state, NoValueError) and self._is_fault(name, state):
                 self._faults[name] = state
             else:
                 self._faults.pop(name, None)
@@ -193,7 +202,7 @@ class Device:
             return Quality.LINE_DOWN, self._line_down
         if self._lost:
             return Quality.NO_ANSWER, self._lost
-        if not self._has_poll:
+        if not self.has_poll:
             return Quality.NO_VALUE, "it has not been read yet"
         for kind, quality in (UnreadError, Quality.NO_VALUE), (FaultyError, Quality.FAULT):
             for fault in self._faults.values():

@@ -4,7 +4,9 @@ import asyncio
 import logging
 import time
 from collections import Counter
+from dataclasses import replace
 
+from bridge.config.site import DeviceConfig
 from bridge.devices.device import MISSES_TO_NO_ANSWER, Device, Quality
 from bridge.failures import Code, RequestError
 from bridge.lines.jobs import Answer, Job, Role
@@ -35,9 +37,20 @@ class Poller:
         self._due: dict[Read, float] = {}
         self._failures: Counter[Read] = Counter()
         self._poll_due = 0.0
-        self._poll_failed = False
+        self._poll_failed = self._is_reading_slow = False
         self._woken = asyncio.Event()
         self._log = Throttle(log, burst=3, interval=3600)
+
+    @property
+    def has_read_all(self) -> bool:
+        return not self.device.is_new and not self._next_slow_read() and not self._is_reading_slow
+
+    def reconfigure(self, config: DeviceConfig) -> None:
+        """Take new times and rules for the same unit."""
+        old = self.device.config
+        self.device.config = replace(config, map=old.map, profile=old.profile)
+        if (config.poll, config.max_age) != (old.poll, old.max_age):
+            self.read_again(list(old.profile.polls))
 
     def read_again(self, reads: list[Read]) -> None:
         """A write may have changed what these hold."""
@@ -95,14 +108,14 @@ class Poller:
         finally:
             timer.cancel()
 
-    async def poll(self, due: float, introduction_time: float = INTRODUCTION_TIME) -> bool:
+    async def poll(self, due: float) -> bool:
         """One poll; for a device that is new, its info and settings too. True if it is served."""
         asked_at = await self._read_polls(due)
         if asked_at is not None and self.device.is_new:
             self.device.is_new = False
             self._due = {read: at for read, at in self._due.items() if read not in self._slow}
             if self._slow:
-                until = time.monotonic() + introduction_time
+                until = time.monotonic() + INTRODUCTION_TIME
                 while (read := self._next_slow_read()) and time.monotonic() < until:
                     if not await self._read_slow(read):
                         break
@@ -172,7 +185,11 @@ class Poller:
         if device.misses or device.is_new:
             return False
         self._due[read] = now + (MINUTE if read.cadence is Cadence.MINUTE else float("inf"))
-        is_answered = not self._applies(read) or bool(await self._ask(read, now))
+        self._is_reading_slow = True
+        try:
+            is_answered = not self._applies(read) or bool(await self._ask(read, now))
+        finally:
+            self._is_reading_slow = False
         if not is_answered:
             if self._note_failure(read, RECOVERY_INTERVAL):
                 device.readings.withdraw(read, FaultyError(f"no answer to the read of {read}"))

@@ -60,7 +60,7 @@ class Procedure:
             device.doubt_conditions()
         self._is_unsaved = point.kind == "setting" and point.save
         try:
-            await self._run(plan, may_retry=point.kind != "command")
+            await self._run(plan, point.kind != "command", f"write {point.name} = {show(value)}")
             await self._verify(rule, value)
         except _UntouchedError:
             self._is_unsaved = False
@@ -78,7 +78,9 @@ class Procedure:
         lookup = self._device.readings.lookup
         steps = [(step, requests_of(step, lookup)) for step in self._device.profile.save]
         try:
-            await self._run([(step, sent) for step, sent in steps if sent is not None], True)
+            await self._run(
+                [(step, sent) for step, sent in steps if sent is not None], True, "save"
+            )
         except RequestError as error:
             code = Code.DEVICE_FAILURE if error.code is Code.BAD_VALUE else error.code
             raise RequestError(code, f"the save failed, and stays owed: {error}") from None
@@ -112,7 +114,9 @@ class Procedure:
             raise RequestError(Code.DEVICE_FAILURE, "no step of the map's write applies now")
         return plan
 
-    async def _run(self, plan: list[tuple[Step, list[Request]]], may_retry: bool) -> None:
+    async def _run(
+        self, plan: list[tuple[Step, list[Request]]], may_retry: bool, purpose: str
+    ) -> None:
         self._fresh.clear()
         is_untouched = True
         for step, requests in plan:
@@ -122,7 +126,7 @@ class Procedure:
             for request in requests:
                 was_started = self._turn.started
                 try:
-                    answers = await self._ask((*step.unlock, request), may_retry)
+                    answers = await self._ask((*step.unlock, request), may_retry, purpose)
                 except RequestError as error:
                     if is_untouched and not was_started and not self._turn.started:
                         raise _UntouchedError(error.code, str(error)) from None
@@ -137,12 +141,14 @@ class Procedure:
                     raise (_UntouchedError if is_untouched else RequestError)(code, reason)
                 is_untouched = False
 
-    async def _ask(self, requests: tuple[Request, ...], may_retry: bool) -> list[Answer]:
+    async def _ask(
+        self, requests: tuple[Request, ...], may_retry: bool, purpose: str = ""
+    ) -> list[Answer]:
         """The answers of every try, of which the last is a reply."""
         answers: list[Answer] = []
         for attempt in range(1 + (self._line.settings.retries if may_retry else 0)):
             job = Job(self._device.target, requests, self._began, turn=self._turn)
-            job.is_retry = attempt > 0
+            job.is_retry, job.purpose = attempt > 0, purpose
             for answer in await self._line.run(job):
                 self._device.count(answer)
                 answers.append(answer)

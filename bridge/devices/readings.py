@@ -1,5 +1,7 @@
 """What a device has said, and the point values that follow from it."""
 
+from collections.abc import Callable
+
 from bridge.encoding import Value, show
 from bridge.lines.jobs import Answer
 from bridge.maps.expressions import (
@@ -17,7 +19,11 @@ State = Value | NoValueError
 
 
 class Readings:
-    def __init__(self, profile: Profile) -> None:
+    def __init__(
+        self, profile: Profile, fetch: Callable[[str, "Readings"], None] | None = None
+    ) -> None:
+        """`fetch` is called to read a field that is looked up and not yet known."""
+        self._fetch = fetch
         self.fields: Fields = {}
         self._profile = profile
         self._sums: dict[str, Value] = {}
@@ -40,6 +46,8 @@ class Readings:
     def lookup(self, name: str) -> Value:
         profile = self._profile
         if name in profile.fields:
+            if self._fetch and name not in self.fields:
+                self._fetch(name, self)
             found = self.fields.get(name)
             if found is None:
                 raise UnreadError(f"{name} has not been read yet")

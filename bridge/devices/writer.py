@@ -17,7 +17,8 @@ from bridge.lines.jobs import Turn
 from bridge.maps.expressions import NoValueError, lookup_in
 from bridge.maps.profile import Rule
 
-log = logging.getLogger(__name__)
+# Routed writes are logged here too, and the console shows what it gets.
+log = logging.getLogger("bridge.writes")
 
 
 async def write(
@@ -55,12 +56,24 @@ async def write(
 class Writer:
     """Writes to one device, one request at a time."""
 
-    def __init__(self, poller: Poller) -> None:
+    def __init__(self, poller: Poller, earlier: "Writer | None" = None) -> None:
         self._poller, self._device = poller, poller.device
         self._rules = poller.device.profile.rules
         self._latches = Latches()
         self._lock = asyncio.Lock()
-        self._save_is_owed = False
+        self._is_retired = False
+        owes = earlier and earlier._save_is_owed and poller.device.profile.save
+        self._save_is_owed: bool = bool(owes)
+
+    async def retire(self) -> None:
+        """Let the write that has the device finish, and take no more."""
+        self._is_retired = True
+        async with self._lock:
+            pass
+
+    def arm(self, master: Master, change: Change) -> None:
+        if change.point in self._rules and self._is_command(change):
+            self._latches.arm(master.address, change.point)
 
     def check(self, master: Master, change: Change) -> RequestError | None:
         """Round the value to what the point holds, or say why it will not be sent."""
@@ -76,6 +89,7 @@ class Writer:
         except RequestError as error:
             change.outcome = error
             return error
+        change.is_accepted = True
         return None
 
     def _accept(self, master: Master, rule: Rule, value: Value) -> Value:
@@ -120,6 +134,8 @@ class Writer:
             with self._poller.line.turn(turn):
                 await self._acquire(turn)
                 try:
+                    if self._is_retired:
+                        raise RequestError(Code.BUSY, "the device is being reloaded")
                     await self._write_in_order(master, changes, procedure)
                 finally:
                     self._lock.release()

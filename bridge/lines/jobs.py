@@ -44,6 +44,9 @@ class Answer:
     asked_at: float
     sent: bytes = b""
     received: bytes = b""
+    # What was heard since the last exchange; and whether an echo was cut from `received`.
+    overheard: bytes = b""
+    echoed: bool = False
     reply: Reply | None = None
     fields: Fields = field(default_factory=dict)
     miss: Miss | None = None
@@ -89,4 +92,6 @@ class Job:
     role: Role = Role.POLL
     turn: Turn | None = None
     is_retry: bool = False
+    # For a write, what it is in words.
+    purpose: str = ""
     result: "asyncio.Future[list[Answer]]" = field(init=False)

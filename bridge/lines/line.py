@@ -9,10 +9,10 @@ from contextlib import contextmanager
 
 from bridge.config.schema import LineKeys
 from bridge.failures import Code, RequestError
-from bridge.lines.jobs import Answer, Job, Target, Turn
+from bridge.lines.jobs import Answer, Job, Turn
 from bridge.lines.port import Port, PortError
 from bridge.lines.scheduler import Scheduler
-from bridge.lines.wire import Wire
+from bridge.lines.wire import LONGEST_FRAME, Wire
 from bridge.logs import Throttle
 
 log = logging.getLogger(__name__)
@@ -25,6 +25,8 @@ IDLE_CHECK = 0.25
 # A converter that has rebooted says nothing, just as dead devices do. Connecting again tells.
 RECONNECT_AFTER_SILENCE = 5.0
 RECONNECT_AFTER_MISSES = 3
+# Beyond its longest job. Connecting to a converter can take several seconds.
+STUCK_AFTER = 30.0
 
 
 class Line:
@@ -33,7 +35,7 @@ class Line:
         # Why the port is not open. None while it is, and until the first try.
         self.down: str | None = None
         self.on_change: list[Callable[[], None]] = []
-        self.on_exchange: list[Callable[[Target, Answer], None]] = []
+        self.on_exchange: list[Callable[[Job, Answer], None]] = []
         self.busy_time = 0.0
         # When its thread last showed that it is not stuck.
         self.alive_at = time.monotonic()
@@ -49,7 +51,13 @@ class Line:
         self._thread = threading.Thread(target=self._work, name=f"line {name}", daemon=True)
 
     def start(self) -> None:
-        self._thread.start()
+        if not self._thread.ident:
+            self._thread.start()
+
+    def is_stuck(self, now: float) -> bool:
+        keys = self.settings
+        longest_job = 10 * (keys.timeout + keys.gap + LONGEST_FRAME * keys.character_time)
+        return not self._stopping and now - self.alive_at > STUCK_AFTER + longest_job
 
     async def stop(self) -> None:
         """Let the exchange in flight finish, and close the port."""
@@ -154,7 +162,7 @@ class Line:
             job.result.set_result(answers)
         for callback in self.on_exchange:
             for answer in answers:
-                callback(job.target, answer)
+                callback(job, answer)
 
     # Everything below runs in the line's thread.
 

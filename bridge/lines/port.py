@@ -6,8 +6,9 @@ import select
 import socket
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import serial
 import serial.rs485
@@ -29,6 +30,7 @@ if sys.platform != "win32":
 else:
     _FAILURES = (OSError, ValueError, NotImplementedError)
 
+IN_USE = "is in use by another program"
 MOST_PER_READ = 1024
 WRITE_TIMEOUT = 2.0
 # Where a port has no handle to wait on, reads wait in slices. Changing pyserial's own time-out
@@ -60,9 +62,15 @@ class Port:
             sys.platform != "win32" and not line.is_network
         )
         self._locked = False
+        self._claims = ExitStack()
         try:
+            if sys.platform == "linux" and line.is_network:
+                # A converter has no lock, and may let a second client displace the first.
+                claim = self._claims.enter_context(socket.socket(socket.AF_UNIX))
+                claim.bind(f"\0modbus-bridge {urlsplit(line.port).netloc.lower()[-80:]}")
             self._serial = self._open(line)
         except _FAILURES as error:
+            self._claims.close()
             raise PortError(_cannot_open(line.port, error)) from None
         try:
             self._prepare(line)
@@ -155,6 +163,7 @@ class Port:
                 fcntl.ioctl(self._serial.fileno(), termios.TIOCNXCL)
         with suppress(*_FAILURES):
             self._serial.close()
+        self._claims.close()
 
 
 def _cause(error: BaseException) -> str:
@@ -170,8 +179,8 @@ def _cannot_open(name: str, error: Exception) -> str:
     number = getattr(error, "errno", None)
     if number == errno.ENOENT:
         return f"{name} does not exist; is the adapter plugged in?"
-    if number in (errno.EBUSY, errno.EAGAIN) or "Access is denied" in str(error):
-        return f"{name} is in use by another program"
+    if number in (errno.EBUSY, errno.EAGAIN, errno.EADDRINUSE) or "Access is denied" in str(error):
+        return f"{name} {IN_USE}"
     if sys.platform != "win32" and number in (errno.EACCES, errno.EPERM):
         group = "dialout"
         with suppress(OSError, KeyError):

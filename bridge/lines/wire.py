@@ -38,12 +38,12 @@ class Wire:
         self, port: Port, line: LineKeys, clock: Callable[[], float] = time.monotonic
     ) -> None:
         self.last_heard_at = clock()
-        self._port, self._line, self._clock = port, line, clock
+        self._port, self.line, self._clock = port, line, clock
         self._echo = Echo(line.echo)
         # Replies to an earlier run may still be on their way.
         self._signature = random.randrange(256)
         self._quiet_since = clock() + SETTLE_TIME
-        self._last_byte = b""
+        self._last_byte = self._overheard = b""
         # The last exchange goes on listening, for a stream or a second reply.
         self._previous: Listening | None = None
         self._previous_asked_at = 0.0
@@ -56,6 +56,7 @@ class Wire:
     def listen(self, timeout: float = 0.0) -> bool:
         """Take in what comes between exchanges. A port that has failed raises PortError."""
         data = self._read(timeout)
+        self._overheard = (self._overheard + data)[-LONGEST_FRAME:]
         if data and self._previous:
             self._overhear(self._previous, data)
         return bool(data)
@@ -63,7 +64,7 @@ class Wire:
     def _overhear(self, previous: Listening, data: bytes) -> None:
         previous.add(data)
         if self._previous_was_answered and self._are_twins(previous.replies()):
-            self._linger[previous.target.key] = self._line.timeout
+            self._linger[previous.target.key] = self.line.timeout
 
     @staticmethod
     def _are_twins(second_replies: Found) -> bool:
@@ -98,9 +99,9 @@ class Wire:
         return data
 
     def _await_silence(self, target: Target) -> bool:
-        silence = target.silence_on(self._line)
-        longest_frame = LONGEST_FRAME * self._line.character_time
-        give_up_at = self._clock() + silence + self._line.timeout + longest_frame
+        silence = target.silence_on(self.line)
+        longest_frame = LONGEST_FRAME * self.line.character_time
+        give_up_at = self._clock() + silence + self.line.timeout + longest_frame
         while self.listen(self._quiet_since + silence - WAKE_EARLY - self._clock()):
             if self._clock() > give_up_at:
                 return False
@@ -113,30 +114,31 @@ class Wire:
             return None
         for reply, fields in reversed(previous.replies()):
             if reply.like_stream:
-                return Answer(request, self._previous_asked_at, b"", reply.frame, reply, fields)
+                return Answer(request, self._previous_asked_at, reply=reply, fields=fields)
         return None
 
     def _ask(self, target: Target, request: Request, is_retry: bool) -> tuple[Answer, Found]:
         self._signature = (self._signature + 1) % 256
         sent = target.protocol.frame(target.address, request.body, self._signature)
         listening = Listening(target, request, sent, self._last_byte, self._echo)
-        answer = Answer(request, self._clock(), sent)
-        silent_at = self._quiet_since + target.silence_on(self._line)
+        answer = Answer(request, self._clock(), sent, overheard=self._overheard)
+        self._overheard = b""
+        silent_at = self._quiet_since + target.silence_on(self.line)
         while self._clock() < silent_at:
             pass
         self._port.write(sent)
-        self._quiet_since = sent_at = self._clock() + len(sent) * self._line.character_time
+        self._quiet_since = sent_at = self._clock() + len(sent) * self.line.character_time
         found = self._await_reply(listening, sent_at)
         if found:
             self._quiet_since = self.last_heard_at
             answer.response_time = max(0.0, self.last_heard_at - sent_at)
             found = self._listen_on(listening, found, is_retry)
-        answer.received = listening.heard
+        answer.received, answer.echoed = listening.heard, listening.echoed
         if not found:
             answer.miss, answer.detail = _describe_miss(listening)
         elif not is_retry and self._are_twins(found[1:]):
             answer.miss, answer.detail = Miss.GARBLED, TWINS
-            self._linger[target.key] = self._line.timeout
+            self._linger[target.key] = self.line.timeout
         else:
             answer.reply, answer.fields = found[0]
             self._linger[target.key] = 0.0
@@ -153,7 +155,7 @@ class Wire:
         """Without a signature, a reply may be the late one to an earlier try, and as old."""
         if target.protocol.has_signature:
             return
-        since = answer.asked_at - (1 + LATE_TIMEOUTS) * self._line.timeout
+        since = answer.asked_at - (1 + LATE_TIMEOUTS) * self.line.timeout
         tries = [at for at in self._unanswered.pop(target.key, ()) if at > since]
         if answer.miss:
             self._unanswered[target.key] = [*tries, answer.asked_at]
@@ -170,7 +172,7 @@ class Wire:
             # The time-out is for the device; the reply's own time on the wire comes on top.
             characters = max(expected, min(len(listening.heard) + 1, LONGEST_FRAME))
             remaining = (
-                sent_at + self._line.timeout + characters * self._line.character_time
+                sent_at + self.line.timeout + characters * self.line.character_time
             ) - self._clock()
             if data := self._read(remaining):
                 listening.add(data)
@@ -186,13 +188,13 @@ class Wire:
         """Wait for the rest of a reply whose length is unknown, and for a twin's reply."""
         target = listening.target
         if target.protocol.needs_reply_size and not listening.request.reply.size.is_known:
-            pause = max(PIECE_TIME, target.silence_on(self._line))
+            pause = max(PIECE_TIME, target.silence_on(self.line))
             while len(listening.heard) < MAX_HEARD and (data := self._read(pause)):
                 listening.add(data)
             found = listening.replies()[:1]
         # A device is suspected of having a twin when it is first heard.
         elif not is_retry and (linger := self._linger.get(target.key, PIECE_TIME)):
-            self._collect(listening, linger + len(found[0][0].frame) * self._line.character_time)
+            self._collect(listening, linger + len(found[0][0].frame) * self.line.character_time)
             found = listening.replies()
         return found
 
@@ -213,7 +215,7 @@ class Wire:
         extra = self._previous.replies()
         second, found = self._ask(target, first.request, is_retry=True)
         if found:
-            self._collect(self._previous, self._clock() - first.asked_at + self._line.timeout)
+            self._collect(self._previous, self._clock() - first.asked_at + self.line.timeout)
             extra += self._previous.replies()
             if plain := [each for each in (*found, *extra) if not each[0].like_stream]:
                 (second.reply, second.fields), second.asked_at = plain[-1], first.asked_at

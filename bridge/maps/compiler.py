@@ -1,6 +1,5 @@
 """A map's protocol section into a profile: every name resolved, every read given its cadence."""
 
-from collections.abc import Iterable
 from dataclasses import replace
 
 from bridge.encoding import TextFormat, Value
@@ -10,29 +9,13 @@ from bridge.maps import tables
 from bridge.maps.expressions import Expression, NoValueError, lookup_in
 from bridge.maps.fields import Field
 from bridge.maps.instructions import instruction_step
+from bridge.maps.link_settings import check_setting
+from bridge.maps.planner import Planner, conditions_of, inputs_of, names_in
 from bridge.maps.points import STATUS, WRITABLE_KINDS, Point
-from bridge.maps.profile import Cadence, Profile, Read, Request, Rule, Step
+from bridge.maps.profile import Profile, Read, Request, Rule, Setup, Step
 from bridge.maps.schema import Formulas, PointKeys
 from bridge.maps.section_schema import ModbusKeys, ReadKeys, SectionKeys, StepKeys, TableWrite
 from bridge.protocols.base import Protocol
-
-_CADENCES = {
-    "measurement": Cadence.POLL,
-    "output": Cadence.POLL,
-    "setting": Cadence.MINUTE,
-    "info": Cadence.ONCE,
-    "command": Cadence.FOR_WRITES,
-}
-# How many points may stand between a computed point and a field.
-MAX_CHAIN = 8
-
-
-def _cadence(point: Point) -> Cadence:
-    return Cadence.MINUTE if point.counter else _CADENCES[point.kind]
-
-
-def _names(*expressions: Expression | None) -> frozenset[str]:
-    return frozenset().union(*(expression.names for expression in expressions if expression))
 
 
 class Compiler:
@@ -49,30 +32,27 @@ class Compiler:
         self._document, self._protocol, self._section = document, protocol, section
         self._points, self._options = points, options
         self._registers = section.registers if isinstance(section, ModbusKeys) else {}
-        self._fields: dict[str, Field] = {}
-        self._entries: list[tables.Entry] = []
-        self._reads: list[Read] = []
+        self._planner = planner = Planner({name: point for name, (point, _) in points.items()})
+        self._fields, self._entries = planner.fields, planner.entries
+        self._reads, self._rules = planner.reads, planner.rules
         self._unlock: tuple[Request, ...] = ()
-        self._rules: dict[str, Rule] = {}
 
     def compile(self, skip: frozenset[str]) -> Profile:
         self._collect_fields()
         self._document.raise_problems()
         self._unlock = tuple(
             request
-            for step in self._fixed_steps("unlock")
+            for step in self._fixed_steps(self._section.unlock, "unlock")
             for request in step.build(lookup_in(self._options))
         )
-        save = self._fixed_steps("save")
+        save = self._fixed_steps(self._section.save, "save")
+        setup = self._setup()
         self._collect_rules()
         self._document.raise_problems()
         self._trace_fields()
         self._document.raise_problems()
         rules = {name: rule for name, rule in self._rules.items() if name not in skip}
-        conditions = self._fields_of_kind(rules, "measurement") & self._fields_of_kind(
-            rules, "setting"
-        )
-        reads = self._plan(rules, conditions)
+        reads = self._planner.plan(list(rules.values()), self._section)
         section = self._section
         return Profile(
             self._protocol,
@@ -82,7 +62,10 @@ class Compiler:
             rules,
             reads,
             save,
-            conditions,
+            conditions_of(rules.values()),
+            self._unlock,
+            section,
+            setup,
         )
 
     def _at(self, *place: str | int) -> Place:
@@ -112,7 +95,7 @@ class Compiler:
         if not keys.reply:
             raise ValueError("a read needs a 'reply' that names its fields")
         step = instruction_step(keys, self._protocol, self._options)
-        self._check_fixed(step.names | _names(keys.stream))
+        self._check_fixed(step.names | names_in(keys.stream))
         try:
             [request] = step.build(lookup_in(self._options))
             takes_stream = bool(keys.stream and keys.stream(lookup_in(self._options)))
@@ -127,11 +110,41 @@ class Compiler:
             hint = "give a 'value'" if name == "value" else suggest(name, self._options)
             raise ValueError(f"this request is fixed, and '{name}' is not an option; {hint}")
 
-    def _fixed_steps(self, key: str) -> tuple[Step, ...]:
+    def _setup(self) -> Setup:
+        configure, settings = self._section.configure, {}
+        self._look_up(self._at("identify"), names_in(self._section.identify))
+        for name, keys in configure.settings.items():
+            place = self._at("configure", "settings", name)
+            settings[name] = self._listed_steps(keys.write, *place, "write")
+            used = frozenset().union(*(step.names for step in settings[name]))
+            self._look_up(place, names_in(keys.read) | used - {"value", *configure.settings})
+            with self._document.checking(*place):
+                check_setting(name, keys, self._options)
+        by_serial: tuple[Step, ...] = ()
+        if configure.by_serial:
+            place = self._at("configure", "by_serial", "write")
+            by_serial = self._listed_steps(configure.by_serial.write, *place)
+            with self._document.checking(*place):
+                for step in by_serial:
+                    self._check_fixed(step.names - {"value", "product", "serial"})
+        return Setup(settings, by_serial, self._fixed_steps(configure.apply, "configure", "apply"))
+
+    def _look_up(self, place: Place, names: frozenset[str]) -> None:
+        self._check_names(place, names)
+        self._planner.on_demand |= names
+
+    def _listed_steps(self, listed: list[StepKeys], *place: str | int) -> tuple[Step, ...]:
         steps = []
-        for index, keys in enumerate(getattr(self._section, key)):
-            with self._document.checking(*self._at(key, index)):
-                if key == "unlock" and keys.model_fields_set & {"wait", "when", "unlock"}:
+        for index, keys in enumerate(listed):
+            with self._document.checking(*place, index):
+                steps.append(self._step(keys))
+        return tuple(steps)
+
+    def _fixed_steps(self, listed: list[StepKeys], *place: str) -> tuple[Step, ...]:
+        steps = []
+        for index, keys in enumerate(listed):
+            with self._document.checking(*self._at(*place, index)):
+                if place == ("unlock",) and keys.model_fields_set & {"wait", "when", "unlock"}:
                     raise ValueError("an unlock is plain requests, without wait, when or unlock")
                 step = self._step(keys)
                 self._check_fixed(step.names)
@@ -158,7 +171,7 @@ class Compiler:
             step = Step(lambda _: [], frozenset(), wait=getattr(keys, "wait", 0))
         when = getattr(keys, "when", None)
         unlock = self._unlock if keys.unlock else ()
-        return replace(step, names=step.names | _names(when), when=when, unlock=unlock)
+        return replace(step, names=step.names | names_in(when), when=when, unlock=unlock)
 
     def _collect_rules(self) -> None:
         for key in ("points", "writes"):
@@ -166,9 +179,9 @@ class Compiler:
                 cure = suggest(name, self._points)
                 self._document.complain(self._at(key, name), f"there is no such point; {cure}")
         for key in ("valid", "waiting"):
-            self._check_names(self._at(key), _names(getattr(self._section, key)))
+            self._check_names(self._at(key), names_in(getattr(self._section, key)))
         for index, read in enumerate(self._reads):
-            self._check_names(self._at("reads", index, "when"), _names(read.when))
+            self._check_names(self._at("reads", index, "when"), names_in(read.when))
         for name, (point, keys) in self._points.items():
             with self._document.checking("points", name):
                 if rule := self._rule(point, keys):
@@ -190,7 +203,7 @@ class Compiler:
             own = getattr(section.points.get(name), key, None)
             formulas[key] = own or getattr(keys, key)
             place = self._at("points", name, key) if own else ("points", name, key)
-            self._check_names(place, _names(formulas[key]))
+            self._check_names(place, names_in(formulas[key]))
         value = formulas["value"]
         if not value and name in self._fields:
             value = Expression(name)
@@ -239,16 +252,18 @@ class Compiler:
     def _trace_fields(self) -> None:
         for name, rule in self._rules.items():
             with self._document.checking("points", name):
-                for_write = _names(rule.writable).union(*(step.names for step in rule.steps))
+                for_write = names_in(rule.writable).union(*(step.names for step in rule.steps))
                 self._rules[name] = replace(
                     rule,
-                    fields=self._fields_behind(self._inputs(rule), (name,)),
-                    write_fields=self._fields_behind(for_write, ()),
-                    own_fields=self._fields_behind(_names(rule.value), (name,)),
+                    fields=self._planner.fields_behind(inputs_of(rule), (name,)),
+                    write_fields=self._planner.fields_behind(for_write),
+                    own_fields=self._planner.fields_behind(names_in(rule.value), (name,)),
                 )
         if self._document.problems:
             return
-        used = self._fields_behind(_names(*(read.when for read in self._reads)), ())
+        used = self._planner.fields_behind(
+            names_in(*(read.when for read in self._reads)) | self._planner.on_demand
+        )
         used = used.union(*(rule.fields | rule.write_fields for rule in self._rules.values()))
         for name, keys in self._registers.items():
             place = self._at("registers", name)
@@ -261,72 +276,3 @@ class Compiler:
                     "'value' and 'unlock' here are for writing; a computed point has its "
                     "'value' under 'points'",
                 )
-
-    @staticmethod
-    def _inputs(rule: Rule) -> frozenset[str]:
-        return _names(rule.value, rule.available, rule.waiting, rule.healthy, rule.valid)
-
-    def _fields_behind(self, names: Iterable[str], chain: tuple[str, ...]) -> frozenset[str]:
-        """The fields that `names` stand for. A field hides a point of the same name."""
-        fields = set()
-        for name in names:
-            if name in self._fields:
-                fields.add(name)
-            elif name in chain or len(chain) > MAX_CHAIN:
-                raise ValueError(
-                    f"points are computed from each other in a circle, or over more than "
-                    f"{MAX_CHAIN} steps: {' < '.join((*chain, name))}; use fields instead"
-                )
-            elif name in self._rules:
-                fields |= self._fields_behind(self._inputs(self._rules[name]), (*chain, name))
-        return frozenset(fields)
-
-    @staticmethod
-    def _fields_of_kind(rules: dict[str, Rule], kind: str) -> frozenset[str]:
-        return frozenset().union(*(r.fields for r in rules.values() if r.point.kind == kind))
-
-    def _cadences(self, rules: dict[str, Rule]) -> dict[str, Cadence]:
-        cadences: dict[str, Cadence] = {}
-
-        def need(fields: frozenset[str], cadence: Cadence) -> None:
-            for field in fields:
-                owner = self._points[field][0] if field in self._points else None
-                # A firmware version does not change because a measurement depends on it.
-                is_constant = owner and _cadence(owner) is Cadence.ONCE
-                wanted = max(cadence, Cadence.ONCE) if is_constant else cadence
-                cadences[field] = min(wanted, cadences.get(field, wanted))
-
-        for rule in rules.values():
-            need(rule.fields, _cadence(rule.point))
-            need(rule.write_fields, Cadence.FOR_WRITES)
-        for read in reversed(self._reads):
-            if read.when and (needs := [cadences[name] for name in read.names & cadences.keys()]):
-                need(self._fields_behind(read.when.names, ()), min(needs))
-        return cadences
-
-    def _plan(self, rules: dict[str, Rule], conditions: frozenset[str]) -> tuple[Read, ...]:
-        cadences = self._cadences(rules)
-        reads = []
-        if isinstance(self._section, ModbusKeys):
-            reads = tables.plan_reads(self._entries, cadences, self._section)
-        for read in self._reads:
-            if needs := [cadences[name] for name in read.names & cadences.keys()]:
-                reads.append(replace(read, cadence=min(needs)))
-        # What vouches for a measurement is read after it, so that a change between them shows.
-        vouching = conditions.union(
-            *(
-                self._fields_behind(_names(rule.waiting, rule.healthy, rule.valid), ())
-                for rule in rules.values()
-            )
-        )
-        return tuple(
-            sorted(
-                reads,
-                key=lambda read: (
-                    read.cadence,
-                    read.optional,
-                    read.when is not None,
-                    bool(read.names & vouching),
-                ),
-            )
-        )

@@ -31,6 +31,8 @@ class DeviceMap:
         document.raise_problems()
         assert keys
         self.keys = keys
+        # As parsed: equal for two files that differ only in comments or layout.
+        self.content = document.root
         self.protocols = [key for key in document.root if key in PROTOCOLS]
         self.points = self._build_points()
         self.defaults = {
@@ -95,6 +97,10 @@ class DeviceMap:
         if problems:
             raise FileError(*problems)
         for profile in profiles:
+            settings = profile.section.configure.settings
+            others = [*(settings["protocol"].codes if "protocol" in settings else ())]
+            for other in {*others, profile.section.agrees_with} - {None, *self.protocols}:
+                document.complain((profile.protocol.name,), f"the map has no section '{other}'")
             if not profile.shows_life:
                 document.complain(
                     (profile.protocol.name,),

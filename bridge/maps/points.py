@@ -5,6 +5,7 @@ from fractions import Fraction
 from typing import NamedTuple
 
 from bridge.encoding import Number, NumberFormat, TextFormat, Value, show
+from bridge.files import scalars
 from bridge.files.problems import suggest
 from bridge.maps.schema import Formulas, PointKeys
 
@@ -52,6 +53,30 @@ class Point:
             lowest, highest = self.range
             if not lowest <= value <= highest:
                 raise ValueError(f"{show(value)} is outside {show(lowest)} to {show(highest)}")
+
+    def parse(self, text: str) -> Value:
+        """A value as a person types it: a number in the point's unit, or one of its names."""
+        if self.is_text:
+            return text
+        named = {name.lower(): number for number, name in self.names.items()}
+        if text.strip().lower() in named:
+            return named[text.strip().lower()]
+        if self.is_bool:
+            return int(scalars.boolean(text))
+        try:
+            return scalars.number(text.strip().removesuffix(self.unit))
+        except ValueError:
+            if not named:
+                raise
+        raise ValueError(f"'{text}' is not known; {suggest(text, self.names.values())}")
+
+    def name_of(self, value: Value | None) -> str | None:
+        return self.names.get(value) if isinstance(value, int) else None
+
+    def show(self, value: Value | None) -> str:
+        if name := self.name_of(value):
+            return f"{value} ({name})"
+        return f"{show(value)} {self.unit}" if self.unit and value is not None else show(value)
 
     def accept(self, value: Value) -> Value:
         """A written value, rounded to what this point holds, or ValueError."""

@@ -10,6 +10,7 @@ from bridge.maps.expressions import Expression, Lookup
 from bridge.maps.fields import Field
 from bridge.maps.points import Point
 from bridge.maps.replies import Layout
+from bridge.maps.section_schema import SectionKeys
 from bridge.protocols.base import Protocol
 
 
@@ -19,7 +20,7 @@ class Cadence(IntEnum):
     POLL = 0
     MINUTE = 1
     ONCE = 2
-    FOR_WRITES = 3
+    ON_DEMAND = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,11 +30,16 @@ class Request:
     # Frames that the device sends unasked count as its reply.
     takes_stream: bool = False
 
+    def __str__(self) -> str:
+        names = [field.name for field in self.reply.fields]
+        names = [name for name in names if " " not in name] or names
+        return ", ".join(names[:4]) + (", ..." if len(names) > 4 else "")
+
 
 @dataclass(frozen=True, eq=False)
 class Read:
     request: Request
-    cadence: Cadence = Cadence.FOR_WRITES
+    cadence: Cadence = Cadence.ON_DEMAND
     when: Expression | None = None
     # The device is well without it.
     optional: bool = False
@@ -47,8 +53,7 @@ class Read:
         return tuple(field.name for field in self.request.reply.fields if field.clears)
 
     def __str__(self) -> str:
-        names = [field.name for field in self.request.reply.fields if " " not in field.name]
-        return ", ".join(names[:4]) + (", ..." if len(names) > 4 else "")
+        return str(self.request)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +90,15 @@ class Rule:
 
 
 @dataclass(frozen=True, eq=False)
+class Setup:
+    """The steps of a section's `configure`."""
+
+    settings: dict[str, tuple[Step, ...]]
+    by_serial: tuple[Step, ...]
+    apply: tuple[Step, ...]
+
+
+@dataclass(frozen=True, eq=False)
 class Profile:
     protocol: Protocol
     address: int
@@ -96,6 +110,9 @@ class Profile:
     save: tuple[Step, ...]
     # Settings on which a measurement depends.
     conditions: frozenset[str]
+    unlock: tuple[Request, ...]
+    section: SectionKeys
+    setup: Setup
 
     @cached_property
     def fields(self) -> dict[str, Field]:

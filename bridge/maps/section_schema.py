@@ -11,7 +11,7 @@ from bridge.files.document import Section
 from bridge.files.problems import suggest
 from bridge.files.scalars import Boolean, Duration, Number, OneOrMany, Order, Scale, Text
 from bridge.maps.expressions import Expression, NoValueError, lookup_in
-from bridge.maps.schema import Formula, Formulas, Limits, Name
+from bridge.maps.schema import Formula, Formulas, Limits, Name, ProtocolName
 from bridge.protocols.base import MAX_DATA
 
 FIELD_TYPES = (*encoding.SIZES, "text", "decimal")
@@ -221,8 +221,37 @@ Steps = Annotated[list[StepKeys], OneOrMany]
 Gaps = Annotated[list[Annotated[range, PlainValidator(scalars.span(0, 65535))]], OneOrMany]
 
 
+class SettingKeys(Section):
+    """Something that `configure` changes. With neither `range` nor `codes` it takes no value."""
+
+    write: Steps
+    read: Formula | None = None
+    range: Limits | None = None
+    codes: dict[Text, Word] = {}
+    description: Text = ""
+    option: Name | None = None
+    resets_link: Boolean = False
+
+
+class BySerialKeys(Section):
+    products: Annotated[list[Word], OneOrMany]
+    write: Steps
+
+
+class ConfigureKeys(Section):
+    settings: dict[Name, SettingKeys] = {}
+    by_serial: BySerialKeys | None = None
+    apply: Steps = []
+    needs_power_cycle: Boolean = False
+    note: Text = ""
+
+
 class SectionKeys(Section):
     address: Address = 1
+    universal: Address | None = None
+    identify: Formula | None = None
+    agrees_with: ProtocolName | None = None
+    configure: ConfigureKeys = ConfigureKeys()
     silence: Annotated[int, _fixed(0, 1000)] = 0
     valid: Formula | None = None
     waiting: Formula | None = None

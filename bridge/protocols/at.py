@@ -16,7 +16,8 @@ _UNFINISHED = frozenset(b"0123456789+-.$ ")
 
 class AtCommands(Protocol):
     name = family = "at"
-    # There are no addresses; whatever the site file gives is ignored.
+    is_text, has_addresses = True, False
+    # Whatever the site file gives is ignored.
     addresses = range(256)
     reply_overhead = 2
     confirmation = b"OK"

@@ -51,6 +51,8 @@ class Protocol(ABC):
     has_signature = False
     # Nothing in a frame marks its end, so a reply of unknown size may yet grow.
     needs_reply_size = False
+    has_addresses = True
+    is_text = False
     # The data of a reply that only confirms.
     confirmation = b""
 
@@ -66,6 +68,21 @@ class Protocol(ABC):
 
         `preceding` is the last byte that was heard before `received`.
         """
+
+    def show_address(self, address: int) -> str:
+        """As a site file has it."""
+        return str(address)
+
+    def describe(self, body: bytes) -> str:
+        return body.decode("ascii", "backslashreplace")
+
+    def why_no_reply(self, stray: bytes, sent: bytes) -> str | None:
+        """What is wrong with bytes that were skipped, where that can be told."""
+        return None
+
+    def sender(self, frame: bytes) -> int | None:
+        """The device's own address, if a reply to the universal one tells it."""
+        return None
 
     def check(self, body: bytes) -> None:
         """Raise ValueError if this protocol cannot carry `body`."""

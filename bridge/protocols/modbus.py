@@ -37,6 +37,16 @@ class ModbusRtu(Protocol):
         head = bytes((address,)) + body
         return head + crc(head)
 
+    def describe(self, body: bytes) -> str:
+        what = f"function {body[0]:02}" if body[0] < 0x40 else f"function {body[0]:#04x}"
+        is_addressed = body[0] in (1, 2, 3, 4, 5, 6, 15, 16) and len(body) >= 5
+        return f"{what} at {int.from_bytes(body[1:3])}" if is_addressed else what
+
+    def why_no_reply(self, stray: bytes, sent: bytes) -> str | None:
+        if not has_valid_crc(stray):
+            return "wrong CRC or length" if stray[0] == sent[0] else None
+        return f"it is from address {stray[0]}" if stray[0] != sent[0] else None
+
     def silence(self, baud: int, character_time: float) -> float:
         # Modbus over serial line, 2.5.1.1.
         return 0.00175 if baud > 19200 else 3.5 * character_time

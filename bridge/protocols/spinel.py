@@ -53,6 +53,26 @@ class Spinel97(Protocol):
         head = self._START + (len(body) + 4).to_bytes(2) + bytes((address, signature)) + body
         return head + bytes((_checksum(head), CR))
 
+    def show_address(self, address: int) -> str:
+        return f"0x{address:02X}"
+
+    def describe(self, body: bytes) -> str:
+        return f"instruction {body[0]:02X}"
+
+    def sender(self, frame: bytes) -> int | None:
+        return frame[4]
+
+    def why_no_reply(self, stray: bytes, sent: bytes) -> str | None:
+        if not stray.startswith(self._START) or len(stray) < self.reply_overhead:
+            return None
+        if stray[-2] != _checksum(stray[:-2]):
+            return "wrong checksum or length"
+        if sent[4] not in (stray[4], self.UNIVERSAL):
+            return f"it is from address {stray[4]:#04x}"
+        if stray[6] >= FIRST_UNASKED_ACK:
+            return "the device sent it unasked"
+        return "its signature is that of an earlier request" if stray[5] != sent[5] else None
+
     def replies(
         self, received: bytes, sent: bytes, size: ReplySize, preceding: bytes = b""
     ) -> Iterator[Reply]:
@@ -79,11 +99,18 @@ class Spinel66(Protocol):
     UNIVERSAL = ord("$")
     addresses = (string.digits + string.ascii_letters + "$").encode()
     reply_overhead = 5
+    is_text = True
     _START = b"*B"
 
     def frame(self, address: int, body: bytes, signature: int = 0) -> bytes:
         self.check(body)
         return self._START + bytes((address,)) + body + b"\r"
+
+    def show_address(self, address: int) -> str:
+        return f'{{char: "{chr(address)}"}}'
+
+    def sender(self, frame: bytes) -> int | None:
+        return frame[2]
 
     def check(self, body: bytes) -> None:
         super().check(body)

@@ -75,10 +75,13 @@ class Image:
                 table = self.units[placement.unit_id][name]
                 table.placements.update(dict.fromkeys(placement.addresses_in(name), placement))
 
+    def places_of(self, device: str, point: str) -> list[Placement]:
+        return self._places.get((device, point), [])
+
     def publish(self, device: str, point: str, value: Value | None, code: Code | None) -> None:
         self.version = object()
         fault = bytes((_FAULTS.index(code),))
-        for placement in self._places.get((device, point), ()):
+        for placement in self.places_of(device, point):
             words = _words(placement, value)
             bit = bytes((value == 1 if placement.point is QUALITY else bool(value),))
             start, tables = placement.address, self.units[placement.unit_id]

@@ -7,13 +7,14 @@ from bridge.config.links import Network
 from bridge.config.schema import ServerKeys
 from bridge.devices.changes import Master
 from bridge.logs import Throttle
+from bridge.server.ledger import Ledger
 
 log = logging.getLogger(__name__)
 
 
 class Access:
-    def __init__(self, keys: ServerKeys) -> None:
-        self._keys = keys
+    def __init__(self, keys: ServerKeys, ledger: Ledger) -> None:
+        self.keys, self._ledger = keys, ledger
         self.log = Throttle(log)
 
     def admit(self, host: str) -> Master | None:
@@ -24,8 +25,9 @@ class Access:
         def is_in(networks: list[Network]) -> bool:
             return any(address in network for network in networks)
 
-        if self._keys.read is not None and not is_in(self._keys.read):
+        if self.keys.read is not None and not is_in(self.keys.read):
             self.log.log(logging.WARNING, f"refused {address}; add it to 'server.read' to allow it")
+            self._ledger.refuse(str(address), "it may not connect; add it to 'server.read'")
             return None
-        may_write = is_in(self._keys.write)
+        may_write = is_in(self.keys.write)
         return Master(str(address), None if may_write else "add it to 'server.write'")

@@ -14,6 +14,7 @@ from bridge.lines.wire import PIECE_TIME
 from bridge.server.dispatch import Dispatcher
 from bridge.server.fast_lane import FastLane
 from bridge.server.framing import Framing, NotModbusError, Request
+from bridge.server.ledger import Account
 
 # Reading stops while this many bytes of requests wait, and answering while this many of replies do.
 MAX_UNREAD = 4096
@@ -49,7 +50,7 @@ class Connection(asyncio.Protocol):
     ) -> None:
         self.master = Master("", is_connected=False)
         self.active_at = monotonic()
-        self.requests = 0
+        self.account = Account()
         self._dispatcher, self._pool, self._framing, self._lane = dispatcher, pool, framing, lane
         self._lent_handle: int | None = None
         # Bytes not yet looked at, each with the time since when they may have waited.
@@ -80,11 +81,20 @@ class Connection(asyncio.Protocol):
         self._begin()
 
     def _begin(self) -> None:
+        self.account = self._dispatcher.ledger.of(self.master.address)
+        self.account.connections += 1
         if idlest := self._pool.add(self):
             self._warn(
                 f"{self._pool.limit} masters are connected ('server.max_connections'); "
                 f"closed the longest idle, {idlest.master.address}, for {self.master.address}"
             )
+
+    def judge_again(self) -> None:
+        """The site's access rules have changed."""
+        if master := self._dispatcher.access.admit(self.master.address):
+            self.master.barred = master.barred
+        else:
+            self.abort()
 
     def abort(self) -> None:
         self._end()
@@ -114,6 +124,7 @@ class Connection(asyncio.Protocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._end()
+        self.account.connections -= 1
         self._pool.connections.discard(self)
         if self._pause:
             self._pause.cancel()
@@ -171,7 +182,7 @@ class Connection(asyncio.Protocol):
         return False
 
     def _answer(self, request: Request, replies: list[bytes]) -> None:
-        self.requests += 1
+        self.account.requests += 1
         if pdu := self._dispatcher.answer_at_once(request):
             self._reads_in_a_row += 1
             replies.append(self._framing.frame(request, pdu))

@@ -47,6 +47,7 @@ class Datagrams(asyncio.DatagramProtocol):
             if not task.cancelled():
                 send(task.result())
 
+        self._dispatcher.ledger.of(master.address).requests += 1
         if pdu := self._dispatcher.answer_at_once(request):
             send(pdu)
         elif self._waiting >= MAX_WAITING:

@@ -5,11 +5,13 @@ import logging
 import struct
 import time
 from collections.abc import Awaitable, Callable, Sequence
+from typing import Any
 
 from bridge import __version__
 from bridge.devices.changes import Change, Master
 from bridge.failures import Code, RequestError
 from bridge.logs import Throttle
+from bridge.protocols import PROTOCOLS
 from bridge.protocols.modbus import EXCEPTION_FLAG
 from bridge.registers.image import Table
 from bridge.registers.writes import changes_of, masked_change
@@ -17,6 +19,7 @@ from bridge.runtime import Runtime
 from bridge.server import pymodbus_glue
 from bridge.server.access import Access
 from bridge.server.framing import Request
+from bridge.server.ledger import Ledger
 from bridge.server.routes import Router, only_reads
 
 log = logging.getLogger(__name__)
@@ -34,15 +37,21 @@ _SUB_FUNCTION_LENGTHS = {b"\x08\x00\x00": 0, b"\x2b\x0e": 4}
 
 class Dispatcher:
     def __init__(self, runtime: Runtime) -> None:
-        site = runtime.site
         self.runtime = runtime
-        self.access = Access(site.server)
+        self.ledger = Ledger()
+        self.access = Access(runtime.site.server, self.ledger)
         self.log = Throttle(log)
-        self.tasks: set[asyncio.Task[bytes]] = set()
-        self._router = Router(site.server.write_deadline)
-        units = runtime.image.units
-        self.unit_ids = frozenset((*units, *site.routes))
+        self.tasks: set[asyncio.Task[Any]] = set()
+        self.unit_ids: set[int] = set()
+        self._router = Router(runtime.site.server.write_deadline)
+        self.follow_site()
+
+    def follow_site(self) -> None:
+        site, units = self.runtime.site, self.runtime.image.units
+        self.access.keys, self._router.write_deadline = site.server, site.server.write_deadline
         self._units = dict.fromkeys(ANY_UNIT, units[site.server.unit_id]) | units
+        # In one step, since the serial listeners' threads look at it.
+        self.unit_ids ^= self.unit_ids ^ {*units, *site.routes}
 
     def flush_logs(self) -> None:
         for throttle in self.log, self.access.log, self._router.log:
@@ -69,10 +78,13 @@ class Dispatcher:
         try:
             return await self._answer(master, request, asked_at)
         except RequestError as error:
-            code = error.code
+            code, reason = error.code, str(error)
         except Exception:
             log.exception("a request of %s met an error in the bridge itself", master.address)
-            code = Code.DEVICE_FAILURE
+            code, reason = Code.DEVICE_FAILURE, "an error in the bridge itself"
+        self.ledger.refuse(
+            master.address, f"{_name(request)}: {code:02X}, {reason}"
+        ).exceptions += 1
         return bytes((request.pdu[0] | EXCEPTION_FLAG, code))
 
     async def _answer(self, master: Master, request: Request, asked_at: float) -> bytes:
@@ -150,9 +162,12 @@ class Dispatcher:
         return RequestError(code, reason)
 
 
+def _name(request: Request) -> str:
+    return f"{PROTOCOLS['modbus'].describe(request.pdu)} to unit id {request.unit_id}"
+
+
 def _describe(master: Master, request: Request, reason: str) -> str:
-    what = f"function {request.pdu[0]:02} to unit id {request.unit_id}"
-    return f"refused {what} from {master.address}: {reason}"
+    return f"refused {_name(request)} from {master.address}: {reason}"
 
 
 def _check_form(pdu: bytes) -> None:

@@ -13,6 +13,7 @@ from typing import Protocol
 
 from bridge.server.dispatch import Dispatcher
 from bridge.server.framing import Mbap, Request
+from bridge.server.ledger import Account
 
 # Different reads whose replies are kept until the image next changes.
 MAX_REPLIES = 1024
@@ -26,7 +27,7 @@ _MBAP = Mbap()
 
 class Lender(Protocol):
     active_at: float
-    requests: int
+    account: Account
 
     def take_back(self, received: bytes = b"", unsent: bytes = b"") -> None: ...
 
@@ -78,7 +79,7 @@ class FastLane:
                 continue
             reply = data[:2] + reply
             lender.active_at = now
-            lender.requests += 1
+            lender.account.requests += 1
             try:
                 sent = link.send(reply)
             except OSError:

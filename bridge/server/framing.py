@@ -3,6 +3,7 @@
 import re
 import struct
 from abc import ABC, abstractmethod
+from collections.abc import Container
 from typing import NamedTuple
 
 from pymodbus.framer import FramerAscii
@@ -71,7 +72,7 @@ class Rtu(Framing):
     It never looks for a request in the middle of other bytes: another slave's data may hold one.
     """
 
-    def __init__(self, own_units: frozenset[int] = frozenset(range(256))) -> None:
+    def __init__(self, own_units: Container[int] = range(256)) -> None:
         super().__init__()
         self._own_units = own_units
         # How many of the last bytes have come since the last pause.

@@ -4,6 +4,7 @@ import logging
 from collections import Counter
 
 from bridge.config.site import Route
+from bridge.devices import writer
 from bridge.devices.changes import Master
 from bridge.devices.device import MISSES_TO_NO_ANSWER
 from bridge.failures import Code, RequestError
@@ -14,6 +15,7 @@ from bridge.maps.profile import Request
 from bridge.maps.replies import ANY_SIZE, Layout, Piece, exactly
 from bridge.protocols import PROTOCOLS
 from bridge.protocols.base import MAX_DATA
+from bridge.protocols.modbus import EXCEPTION_FLAG
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +39,7 @@ def only_reads(pdu: bytes) -> bool:
 class Router:
     def __init__(self, write_deadline: float) -> None:
         self.log = Throttle(log)
-        self._write_deadline = write_deadline
+        self.write_deadline = write_deadline
         self._misses: Counter[Route] = Counter()
 
     async def forward(
@@ -47,7 +49,7 @@ class Router:
         target = Target(name, PROTOCOLS["modbus"], route.address)
         if only_reads(pdu):
             return await self._read(master, route, line, target, pdu, asked_at)
-        turn = Turn(asked_at + self._write_deadline, lambda: master.is_connected)
+        turn = Turn(asked_at + self.write_deadline, lambda: master.is_connected)
         what = f"write by {master.address}: {pdu.hex(' ')} to {name}"
         try:
             with line.turn(turn):
@@ -55,9 +57,10 @@ class Router:
                     await self._ask(route, line, Job(target, _request(pdu), asked_at, turn=turn))
                 )
         except RequestError as error:
-            log.warning("%s: failed with %02X: %s", what, error.code, error)
+            writer.log.warning("%s: failed with %02X: %s", what, error.code, error)
             raise
-        log.info("%s: it answers %s", what, reply.hex(" "))
+        level = logging.WARNING if reply[0] & EXCEPTION_FLAG else logging.INFO
+        writer.log.log(level, "%s: it answers %s", what, reply.hex(" "))
         return reply
 
     async def _read(
@@ -65,7 +68,7 @@ class Router:
     ) -> bytes:
         # A dead slave is asked like a dead device: once, and only when the line has time for it.
         is_dead = self._misses[route] >= MISSES_TO_NO_ANSWER
-        deadline = asked_at + (self._write_deadline if is_dead else READ_DEADLINE)
+        deadline = asked_at + (self.write_deadline if is_dead else READ_DEADLINE)
         turn = Turn(deadline, lambda: master.is_connected, is_write=False)
         role = Role.PROBE if is_dead else Role.POLL
         with line.turn(turn):

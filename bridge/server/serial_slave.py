@@ -96,6 +96,7 @@ class SerialSlave:
 
         async def answer() -> bytes:
             dispatcher = self._dispatcher
+            dispatcher.ledger.of(master.address).requests += 1
             return dispatcher.answer_at_once(request) or await dispatcher.start(
                 master, request, asked_at
             )

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 from bridge.config.links import Listener
-from bridge.config.tls import tls_context
 from bridge.runtime import Runtime
 from bridge.server import pymodbus_glue
 from bridge.server.connection import Connection, Pool
@@ -26,7 +25,7 @@ log = logging.getLogger(__name__)
 FINISH_TIME = 10.0
 
 _CURES = {
-    errno.EADDRINUSE: "another program has this port; stop it, or change 'server.listen'",
+    errno.EADDRINUSE: "another program has this port; stop it, or choose another",
     errno.EACCES: "a port below 1024 needs root or CAP_NET_BIND_SERVICE; or use port 5020",
     errno.EADDRNOTAVAIL: "this machine has no such address; 0.0.0.0 stands for all of its own",
 }
@@ -36,21 +35,38 @@ class ListenError(Exception):
     """A network listener cannot be opened."""
 
 
+def listen_error(address: str, key: str, error: Exception) -> ListenError:
+    number = getattr(error, "errno", None) or 0
+    cause = _CURES.get(number) or (os.strerror(number) if number > 0 else error)
+    return ListenError(f"cannot listen on {address} ('{key}'): {cause}")
+
+
 class Server:
     def __init__(self, runtime: Runtime) -> None:
-        self._site = runtime.site
+        self.runtime, self._site = runtime, runtime.site
+        self.console_url: str | None = None
         self.dispatcher = Dispatcher(runtime)
         self.pool = Pool(self._site.server.max_connections)
         # As they were opened: port 0 has become the one that the system chose.
         self.listeners: list[Listener] = []
         self._handshakes = Pool(MAX_HANDSHAKES)
+        self._tls = runtime.site.tls
         self._lane = FastLane(self.dispatcher)
         self._streams: list[asyncio.Server] = []
         self._datagrams: list[asyncio.DatagramTransport] = []
         self._slaves: list[SerialSlave] = []
 
+    def _follow_site(self) -> None:
+        keys = self.runtime.site.server
+        self.dispatcher.follow_site()
+        self.pool.limit = keys.max_connections
+        self._tls = self.runtime.site.tls or self._tls
+        for connection in [*self.pool.connections, *self._handshakes.connections]:
+            connection.judge_again()
+
     async def start(self) -> None:
-        self.dispatcher.runtime.on_tick.append(self.dispatcher.flush_logs)
+        self.runtime.on_reload.append(self._follow_site)
+        self.runtime.on_tick.append(self.dispatcher.flush_logs)
         for listener in self._site.server.listen:
             if listener.is_serial:
                 self._slaves.append(SerialSlave(listener, self.dispatcher))
@@ -66,9 +82,7 @@ class Server:
                 listener.host, listener.port, self._factory(listener), is_udp=is_udp
             )
         except (OSError, ValueError) as error:
-            number = getattr(error, "errno", None) or 0
-            cause = _CURES.get(number) or (os.strerror(number) if number > 0 else error)
-            raise ListenError(f"cannot listen on {listener}: {cause}") from None
+            raise listen_error(str(listener), "server.listen", error) from None
         if is_udp:
             self._datagrams.append(opened)
             return replace(listener, port=opened.get_extra_info("sockname")[1])
@@ -82,19 +96,22 @@ class Server:
         return listener
 
     def _factory(self, listener: Listener) -> Callable[[], Any]:
-        dispatcher, pool, tls = self.dispatcher, self.pool, self._site.server.tls
+        dispatcher, pool = self.dispatcher, self.pool
         if listener.scheme == "udp":
             return lambda: Datagrams(dispatcher)
-        if listener.scheme == "tls" and tls:
-            context = tls_context(tls, self._site.path.parent)
-            return lambda: TlsConnection(dispatcher, pool, self._handshakes, context)
+        if listener.scheme == "tls":
+            return self._tls_connection
         if listener.scheme == "rtu+tcp":
             return lambda: Connection(dispatcher, pool, Rtu())
         return lambda: Connection(dispatcher, pool, Mbap(), self._lane)
 
+    def _tls_connection(self) -> TlsConnection:
+        assert self._tls
+        return TlsConnection(self.dispatcher, self.pool, self._handshakes, self._tls)
+
     async def stop(self) -> None:
         """Writes that have begun are finished and answered; the others are dropped."""
-        for line in self.dispatcher.runtime.lines.values():
+        for line in self.runtime.lines.values():
             line.refuse_turns()
         for stream in self._streams:
             stream.close()

@@ -1,51 +1,26 @@
-import subprocess
-import sys
-from types import SimpleNamespace
-
 import pytest
+import yaml
 
-from tests.harness import PATIENCE, until
-
-COMMAND = [sys.executable, "-m", "bridge"]
-
-
-@pytest.fixture
-def cli(tmp_path):
-    """Runs a command to its end, in the test's folder."""
-
-    def run(*arguments, status=0, input=""):
-        done = subprocess.run(
-            [*COMMAND, *map(str, arguments)],
-            cwd=tmp_path,
-            input=input,
-            capture_output=True,
-            encoding="utf-8",
-            timeout=3 * PATIENCE,
-        )
-        assert "Traceback" not in done.stderr, done.stderr
-        assert done.returncode == status, done.stdout + done.stderr
-        return done
-
-    return run
+from bridge.simulator import SimulatedLine
+from tests.harness import MAPS
 
 
 @pytest.fixture
-def background(tmp_path):
-    """Starts a command, and waits until its output holds `ready`."""
-    processes = []
+def bench(tmp_path, cleanup):
+    """Simulated devices on a line, and a `site.yaml` that calls the first of them `it`."""
 
-    def start(*arguments, ready):
-        path = tmp_path / f"output{len(processes)}"
-        with path.open("w") as file:
-            process = subprocess.Popen(
-                [*COMMAND, *map(str, arguments)], cwd=tmp_path, stdout=file, stderr=file
-            )
-        processes.append(process)
-        until(lambda: ready in path.read_text() or process.poll() is not None)
-        assert ready in path.read_text()
-        return SimpleNamespace(process=process, output=path.read_text)
+    def start(*devices, baud=9600, line=None, **keys):
+        for device in devices:
+            device.baud, device.drift = device.baud or baud, False
+        wire = cleanup.enter_context(SimulatedLine(devices, baud=baud))
+        first = devices[0]
+        entry = {"map": MAPS[type(first)], "protocol": first.protocol, "address": first.address}
+        site = {
+            "server": {"listen": "127.0.0.1:0"},
+            "lines": {"bus": {"port": wire.port, "baud": baud, "retries": 2, **(line or {})}},
+            "devices": {"it": {**entry, "line": "bus", "base": 100, **keys}},
+        }
+        (tmp_path / "site.yaml").write_text(yaml.safe_dump(site))
+        return wire
 
-    yield start
-    for process in processes:
-        process.kill()
-        process.wait()
+    return start

@@ -5,7 +5,7 @@ import struct
 
 import pytest
 
-from bridge.simulator import QaTemp, Thco2, Tqs4, Ts101u, TxRs485
+from bridge.simulator import Fault, QaTemp, Thco2, Tqs4, Ts101u, TxRs485
 from tests.harness import FAULT, GOOD, NOT_AVAILABLE, eventually, requests_to, until
 
 EVERY = [
@@ -194,6 +194,18 @@ def test_a_value_that_does_not_fit_never_wraps(rig):
 def test_ts101u_variants(rig, protocol, state, options, tenths):
     device = Ts101u(protocol, drift=False, **state)
     assert rig(device, options=options, line={"timeout": "300ms"}).master.read(102) == tenths
+
+
+def test_the_stream_stands_in_for_a_reply_that_never_comes(rig):
+    device = Ts101u("at", drift=False, stream_period=0.7)
+    setup = rig(
+        device,
+        line={"timeout": "100ms"},
+        poll="1s",
+        before=lambda wire: wire.inject(Fault.DROP_REQUEST, times=10_000),
+    )
+    device.temperature = -4
+    eventually(lambda: setup.master.read(102), -40)
 
 
 def test_the_stream_never_counts_for_probe_2(rig, caplog):

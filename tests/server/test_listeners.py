@@ -14,6 +14,7 @@ from pymodbus import client as clients
 
 from bridge.config.schema import ServerKeys
 from bridge.server.access import Access
+from bridge.server.ledger import Ledger
 from bridge.simulator import Thco2
 from bridge.simulator.frames import modbus_frame
 from tests.harness import GOOD, PATIENCE, mbap, need, until, writes_to
@@ -98,14 +99,16 @@ def test_ipv6(listening):
 
 
 def test_an_ipv4_peer_on_an_ipv6_socket_is_judged_by_its_ipv4_address():
-    access = Access(ServerKeys.model_validate({"read": "10.0.0.0/24", "write": "10.0.0.5"}))
+    access = Access(
+        ServerKeys.model_validate({"read": "10.0.0.0/24", "write": "10.0.0.5"}), Ledger()
+    )
     writer, reader = access.admit("::ffff:10.0.0.5"), access.admit("::ffff:10.0.0.6")
     assert (writer.address, writer.barred, bool(reader.barred)) == ("10.0.0.5", None, True)
     assert [access.admit("::ffff:10.0.1.5"), access.admit("fe80::1%eth0")] == [None, None]
 
 
 def test_by_default_only_loopback_writes():
-    access = Access(ServerKeys())
+    access = Access(ServerKeys(), Ledger())
     assert [not access.admit(host).barred for host in ("127.0.0.1", "::1", "10.0.0.5")] == [1, 1, 0]
 
 

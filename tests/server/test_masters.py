@@ -57,10 +57,10 @@ def test_a_reply_that_the_fast_lane_cannot_send_is_not_lost(rig):
     enter_fast_lane(setup)
     sent = 0
     while served._lent_handle:
-        before = served.requests
+        before = served.account.requests
         master.socket.sendall(mbap("03 0000 007D", 1, sent))
         sent += 1
-        while served.requests == before:
+        while served.account.requests == before:
             time.sleep(0)
     assert [master.receive()[0] for _ in range(sent)] == list(range(sent))
 

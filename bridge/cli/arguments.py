@@ -1,0 +1,118 @@
+"""The commands' arguments and help."""
+
+import sys
+from argparse import ArgumentParser, Namespace, RawDescriptionHelpFormatter
+from collections.abc import Sequence
+from pathlib import Path
+
+from bridge import __version__
+
+_CONFIGURE = """Each map has its own settings; give none to list them. The usual ones:
+  --address N     --baud 19200     --format 8E1     --protocol modbus
+  --serial N      with --address: only the unit with this serial number takes it"""
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="modbus-bridge",
+        description="One Modbus register map for Spinel and Modbus RTU sensors.",
+        epilog="To see it work without hardware: modbus-bridge demo",
+    )
+    parser.add_argument("--version", action="version", version=f"modbus-bridge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(usage: str, does: str, example: str, more: str = "") -> ArgumentParser:
+        name, *positionals = usage.split()
+        added = commands.add_parser(
+            name,
+            help=does,
+            description=f"{does[0].upper()}{does[1:]}. {more}",
+            epilog=f"example:\n  modbus-bridge {name} {example}",
+            formatter_class=RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        if "SITE" in positionals:
+            added.add_argument("site", type=Path, metavar="SITE", help="the site file")
+        if "DEVICE" in positionals:
+            added.add_argument("device", metavar="DEVICE", help="its name in the site file")
+        return added
+
+    def switch(to: ArgumentParser, flag: str, does: str) -> None:
+        to.add_argument(flag, action="store_true", help=does)
+
+    run = command("run SITE", "serve a site to Modbus masters", "site.yaml", "SIGHUP reloads it.")
+    switch(run, "--simulate", "put simulated devices on the lines")
+    switch(run, "--trace", "log each frame on the lines, decoded")
+
+    demo = command("demo", "serve five simulated sensors", "--once")
+    switch(demo, "--once", "print their values and exit")
+    for flag, port in ("--listen", 5020), ("--web", 8502):
+        demo.add_argument(flag, metavar="HOST:PORT", help=f"default: port {port}, or a free one")
+
+    command("check SITE", "report every mistake, or print the register table", "site.yaml")
+
+    export = command("export SITE", "print the tag list", "site.yaml --format csv > tags.csv")
+    formats = "json", "csv", "markdown"
+    export.add_argument("--format", choices=formats, default="json", type=str.lower)
+
+    maps = command("maps", "list the shipped maps, or print one", "NAME > mine.yaml")
+    maps.add_argument("name", nargs="?", metavar="NAME", help="the map to print")
+
+    scan = command("scan", "find devices and print a site file", "/dev/ttyUSB0 > site.yaml")
+    scan.add_argument("port", nargs="?", metavar="PORT", help="without it, the ports are listed")
+    for flag, example in (
+        ("--baud", "9600,19200"),
+        ("--addresses", "1-60"),
+        ("--protocol", "modbus"),
+    ):
+        scan.add_argument(flag, action="append", default=[], help=f"only these, as in {example}")
+    scan.add_argument("--format", default="8N1", help="default: 8N1")
+    scan.add_argument("--timeout", help="for slow devices, as in 500ms")
+    scan.add_argument("--map", action="append", default=[], type=Path, help="a map of your own too")
+
+    read = command("read SITE", "read points in real units", "site.yaml boiler.temperature")
+    read.add_argument("what", nargs="?", metavar="DEVICE[.POINT]", help="default: all")
+    switch(read, "--watch", "go on until Ctrl-C")
+    switch(read, "--json", "for scripts")
+
+    write = command("write SITE", "write a point in real units", "site.yaml office.altitude 450")
+    write.add_argument("point", metavar="DEVICE.POINT")
+    write.add_argument("value", metavar="VALUE", help="a number, a name or text; 1 fires a command")
+    switch(write, "--json", "for scripts")
+
+    example = "site.yaml boiler --address 0x32 --baud 19200"
+    configure = command("configure SITE DEVICE", "change link settings", example, _CONFIGURE)
+    switch(configure, "--yes", "do not ask first")
+
+    send = command("send SITE DEVICE", "send one raw request", "site.yaml boiler F3")
+    send.add_argument("hex", nargs="+", metavar="HEX", help="the instruction or function, and data")
+    switch(send, "--unlock", "send the map's unlock just before it")
+    return parser
+
+
+def parse(arguments: Sequence[str] | None) -> Namespace:
+    parser, words = _parser(), list(sys.argv[1:] if arguments is None else arguments)
+    settings: dict[str, str | None] = {}
+    if words[:1] == ["configure"]:
+        words = _without_settings(words, settings, parser)
+    return parser.parse_args(words, Namespace(settings=settings))
+
+
+def _without_settings(
+    words: list[str], settings: dict[str, str | None], parser: ArgumentParser
+) -> list[str]:
+    """Moves the flags that only a map knows to `settings`."""
+    rest, waiting = [], None
+    for word in words:
+        if word.startswith("--") and word not in ("--yes", "--help"):
+            flag, equals, value = word.partition("=")
+            name = flag[2:].replace("-", "_")
+            if name in settings:
+                parser.error(f"{flag} is given twice")
+            settings[name], waiting = (value, None) if equals else (None, name)
+        elif waiting and not word.startswith("--"):
+            settings[waiting], waiting = word, None
+        else:
+            rest.append(word)
+            waiting = None
+    return rest

@@ -1,0 +1,102 @@
+"""`configure`: changes a device's address, speed, protocol and other link settings."""
+
+import sys
+from argparse import Namespace
+
+from bridge.cli import sites
+from bridge.cli.common import WRONG_USAGE, CommandError, print_table
+from bridge.commissioning.changer import ChangeError, Changer
+from bridge.commissioning.direct import DirectLine
+from bridge.commissioning.plan import Link, Plan, flag_of
+from bridge.encoding import show
+from bridge.files import scalars
+from bridge.logs import printable
+from bridge.maps.link_settings import choices_of
+
+
+def main(options: Namespace) -> int:
+    site = sites.load(options.site)
+    device = sites.device_of(site, options.device)
+    try:
+        plan = Plan(site, device, options.settings)
+    except ValueError as error:
+        raise CommandError(str(error), WRONG_USAGE) from None
+    if not plan.wishes:
+        _list_settings(plan)
+        return 0
+    with sites.port_errors(site), DirectLine(site.lines[device.line]) as line:
+        changer = Changer(line, plan, _say)
+        try:
+            changer.check()
+            _show(plan)
+            if not options.yes and not _is_confirmed():
+                raise CommandError("nothing was changed; answer y, or give --yes")
+            changer.run()
+        except ChangeError as error:
+            if changer.link != plan.old:
+                _print_site_changes(plan, changer.link)
+            raise CommandError(str(error)) from None
+    is_pending = any(wish.profile.section.configure.needs_power_cycle for wish in plan.wishes)
+    print("Done. Unplug the device and plug it in again to apply it." if is_pending else "Done.")
+    _print_site_changes(plan, changer.link)
+    return 0
+
+
+def _say(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
+def _list_settings(plan: Plan) -> None:
+    rows = []
+    for name, profile in plan.settings(plan.old.protocol).items():
+        keys = profile.section.configure.settings[name]
+        rows.append((flag_of(name), choices_of(keys), keys.description))
+        if name == "address" and profile.setup.by_serial:
+            rows.append(("--serial", "a serial number", "With --address: only this unit takes it"))
+    if not rows:
+        raise CommandError(f"the map of '{plan.device.name}' has no 'configure'", WRONG_USAGE)
+    print_table([("Setting", "Values", ""), *rows])
+
+
+def _show(plan: Plan) -> None:
+    device = plan.device
+    unit = f" with serial number {plan.serial}" if plan.serial is not None else ""
+    _say(f"'{device.name}', a {device.map.keys.model}{unit} at {plan.old}, will get:")
+    for wish in plan.wishes:
+        _say(f"  {wish.name} {wish.text or f'({wish.keys.description})'}")
+    if plan.keeps_its_other_address:
+        _say("It keeps an address for each protocol, and will be looked for at its other one.")
+    elif plan.new != plan.old:
+        _say(f"It will then be at {plan.new}.")
+    for note in dict.fromkeys(wish.profile.section.configure.note for wish in plan.wishes):
+        if note:
+            _say(note)
+    if (plan.new.baud, plan.new.format) != (plan.old.baud, plan.old.format):
+        if len(plan.site.devices_on(device.line)) > 1:
+            _say(f"The other devices on line '{device.line}' will need the same change.")
+        if plan.site.lines[device.line].port.startswith("socket://"):
+            _say("The device will be out of reach until the converter is set to match.")
+
+
+def _is_confirmed() -> bool:
+    print("Go on? [y/N] ", end="", file=sys.stderr, flush=True)
+    return sys.stdin.readline().strip().lower() in ("y", "yes")
+
+
+def _print_site_changes(plan: Plan, link: Link) -> None:
+    old, device = plan.old, plan.device
+    on_line = {"baud": (link.baud, old.baud), "format": (link.format, old.format)}
+    line = [f"{key}: {new}" for key, (new, before) in on_line.items() if new != before]
+    own = [f"protocol: {link.protocol.name}"] * (link.protocol is not old.protocol)
+    if own or link.address != old.address:
+        own.append(f"address: {link.protocol.show_address(link.address)}")
+    for wish in plan.wishes:
+        if (option := wish.keys.option) and device.profile.options[option] != wish.code:
+            is_switch = scalars.is_boolean(device.map.keys.options[option].default)
+            value = str(bool(wish.code)).lower() if is_switch else show(wish.code)
+            own.append(f"options: {{{option}: {value}}}")
+    if line or own:
+        print(printable(f"Change these lines in {plan.site.path}:"))
+    for section, name, keys in ("lines", device.line, line), ("devices", device.name, own):
+        if keys:
+            print(f"{section}:\n  {name}:", *keys, sep="\n    ")

@@ -1,0 +1,36 @@
+"""Tells systemd, Docker or Kubernetes that the bridge is up and not stuck."""
+
+import asyncio
+import logging
+import os
+import socket
+from contextlib import suppress
+from pathlib import Path
+
+from bridge.runtime import Runtime
+
+log = logging.getLogger(__name__)
+
+INTERVAL = 1.0
+
+
+def notify(state: str) -> None:
+    """systemd's protocol, as in sd_notify(3)."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.setblocking(False)
+            systemd.sendto(state.encode(), "\0" + address[1:] if address[0] == "@" else address)
+
+
+async def report_health(runtime: Runtime) -> None:
+    health_file, was_stuck = os.environ.get("MODBUS_BRIDGE_HEALTH_FILE"), False
+    while True:
+        stuck = runtime.stuck()
+        if stuck and not was_stuck:
+            log.error("%s is stuck; the bridge needs a restart", " and ".join(stuck))
+        if not (was_stuck := bool(stuck)):
+            notify("WATCHDOG=1")
+            if health_file:
+                with suppress(OSError):
+                    Path(health_file).touch()
+        await asyncio.sleep(INTERVAL)

@@ -1,0 +1,49 @@
+"""`write`: one point, under the ranges and guards that masters have."""
+
+import json
+import logging
+from argparse import Namespace
+from dataclasses import replace
+
+from bridge.cli import sites
+from bridge.cli.common import WRONG_USAGE, CommandError, flag
+from bridge.cli.loop import run_loop
+from bridge.config.site import Site
+from bridge.devices.changes import Change, Master
+from bridge.encoding import plain
+from bridge.failures import RequestError
+from bridge.logs import printable, start_logging
+from bridge.runtime import Runtime
+
+# Opening a port can take longer than a master would wait.
+DEADLINE = 15.0
+
+
+def main(options: Namespace) -> int:
+    site = sites.load(options.site)
+    device, point = sites.point_of(site, options.point)
+    change = Change(device.name, point.name, flag(options.point, point.parse, options.value))
+    start_logging(logging.CRITICAL)
+    server = site.server.model_copy(update={"write_deadline": DEADLINE})
+    run_loop(_write(replace(site.only([device.name]), server=server), change))
+    assert not callable(change.value)
+    if options.json:
+        result = {"device": device.name, "point": point.name, "value": plain(change.value)}
+        print(json.dumps(result | {"unit": point.unit, "result": change.outcome}))
+    else:
+        print(printable(f"{options.point} = {point.show(change.value)}: {change.outcome}"))
+    return 0
+
+
+async def _write(site: Site, change: Change) -> None:
+    runtime, master = Runtime(site), Master("the command line")
+    runtime.start(polling=False)
+    try:
+        await runtime.write_by_hand(master, change)
+    except RequestError as error:
+        reason = f"{change.device}.{change.point}: {error}"
+        if not change.is_accepted:
+            raise CommandError(reason, WRONG_USAGE) from None
+        raise sites.port_error(site, reason) from None
+    finally:
+        await runtime.stop()

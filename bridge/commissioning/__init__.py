@@ -1,0 +1,1 @@
+"""Finding devices and changing their link settings, one exchange at a time."""

@@ -1,0 +1,132 @@
+"""Finds the devices on a port, at whatever speed."""
+
+from collections.abc import Callable, Container
+from dataclasses import dataclass
+
+from bridge.commissioning.direct import DirectLine
+from bridge.commissioning.search import Model, Presence, Search
+from bridge.maps.device_map import DeviceMap
+from bridge.protocols.base import Protocol
+
+USUAL_SPEEDS = (9600, 19200, 38400, 115200, 57600, 4800, 2400, 1200)
+
+
+@dataclass
+class Finding:
+    baud: int
+    protocol: Protocol
+    address: int
+    model: Model | None
+    is_garbled: bool = False
+
+    @property
+    def is_named(self) -> bool:
+        return bool(self.model and not self.model.is_unconfirmed)
+
+    def __str__(self) -> str:
+        place = f"{self.protocol.name}, {self.baud} Bd"
+        if self.protocol.has_addresses:
+            place = f"address {self.protocol.show_address(self.address)}, {place}"
+        if self.is_garbled:
+            return f"{place}: garbled replies; two devices probably share this address"
+        if self.model and self.is_named:
+            return f"{place}: {self.model.map.keys.model}"
+        return f"{place}: a device that no map recognises"
+
+
+class Scanner:
+    def __init__(
+        self,
+        line: DirectLine,
+        maps: list[DeviceMap],
+        protocols: list[str],
+        addresses: Container[int],
+        on_progress: Callable[[str, float], None],
+        on_finding: Callable[[Finding], None],
+    ) -> None:
+        self.findings: list[Finding] = []
+        self.swept: list[int] = []
+        self._line, self._addresses = line, addresses
+        self._searches = [Search(line, maps, protocol) for protocol in protocols]
+        self._on_progress, self._on_finding = on_progress, on_finding
+
+    def run(self, speeds: list[int]) -> None:
+        """Sweep the first speed and those that show life; the others only if that finds none."""
+        calls = [(baud, search) for baud in speeds for search in self._searches]
+        alive = []
+        for index, (baud, search) in enumerate(calls):
+            left = sum(3 * each.seconds_per_address(at) for at, each in calls[index:])
+            self._on_progress(f"universal and factory addresses at {baud} Bd", left)
+            self._line.tune(baud=baud)
+            if self._call_out(search):
+                alive.append((baud, search))
+        # Every Spinel device answers at the universal address. Not every Modbus slave does.
+        sweeps = [call for call in calls if call in alive or call[1].protocol.name == "modbus"]
+        likely = {speeds[0], *(baud for baud, _ in alive)}
+        self._sweep([call for call in sweeps if call[0] in likely])
+        for baud in speeds:
+            if baud not in likely and not self.findings:
+                self._sweep([call for call in sweeps if call[0] == baud])
+
+    def _call_out(self, search: Search) -> bool:
+        is_alive = False
+        for universal in search.universals:
+            if search.glance(universal):
+                is_alive = True
+                if (address := search.address_behind(universal)) is not None:
+                    self._examine(search, address)
+        factory = {profile.address for profile in search.profiles}
+        for address in sorted(factory) if search.protocol.has_addresses else [0]:
+            if self._is_open(search, address) and search.glance(address):
+                is_alive = True
+                self._examine(search, address)
+        return is_alive
+
+    def _sweep(self, calls: list[tuple[int, Search]]) -> None:
+        tries = [
+            (baud, search, address)
+            for baud, search in calls
+            for address in search.addresses
+            if address in self._addresses and search.protocol.has_addresses
+        ]
+        left = sum(search.seconds_per_address(baud) for baud, search, _ in tries)
+        for baud, search, address in tries:
+            self._on_progress(f"{search.protocol.name} address {address} at {baud} Bd", left)
+            left -= search.seconds_per_address(baud)
+            self._line.tune(baud=baud)
+            if self._is_open(search, address) and search.glance(address):
+                # What was heard may be the late reply of a slow slave just before.
+                for suspect in address, address - 1, address - 2:
+                    if suspect in search.addresses and self._examine(search, suspect):
+                        break
+        self.swept += dict.fromkeys(baud for baud, _ in calls)
+
+    def _is_open(self, search: Search, address: int) -> bool:
+        place = self._line.keys.baud, search.protocol, address
+        is_wanted = address in self._addresses or not search.protocol.has_addresses
+        return is_wanted and all((f.baud, f.protocol, f.address) != place for f in self.findings)
+
+    def _examine(self, search: Search, address: int) -> bool:
+        if not self._is_open(search, address):
+            return False
+        presence = search.presence(address)
+        model = search.model_at(address) if presence is Presence.ONE else None
+        # Where there are no addresses, garble is another protocol's business.
+        if presence is Presence.NOBODY or not (model or search.protocol.has_addresses):
+            return False
+        is_garbled = presence is Presence.GARBLED
+        finding = Finding(self._line.keys.baud, search.protocol, address, model, is_garbled)
+        if any(_confirms(finding, other) for other in self.findings):
+            return True
+        self.findings = [other for other in self.findings if not _confirms(other, finding)]
+        self.findings.append(finding)
+        self._on_finding(finding)
+        return True
+
+
+def _confirms(second: Finding, first: Finding) -> bool:
+    """Whether `second` is the same unit as `first`, on the protocol that confirmed its model."""
+    if not first.model or not first.is_named or not second.model or first.baud != second.baud:
+        return False
+    section = first.model.map.profile(first.protocol.name, {}).section
+    return second.model.map is first.model.map and section.agrees_with == second.protocol.name

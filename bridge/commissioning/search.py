@@ -1,0 +1,146 @@
+"""Who answers on one protocol, and which model it is. It only reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from enum import Enum, auto
+
+from bridge.commissioning.direct import Contact, DirectLine
+from bridge.encoding import Value
+from bridge.lines.jobs import Answer, Miss, Target
+from bridge.lines.wire import PIECE_TIME
+from bridge.maps.device_map import DeviceMap
+from bridge.maps.expressions import NoValueError
+from bridge.maps.profile import Profile, Request
+from bridge.maps.replies import ANY_SIZE, Layout, Piece, exactly
+from bridge.protocols import PROTOCOLS
+
+# Any Modbus slave answers this, if only with an exception.
+_MODBUS_PROBE = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
+# Of two readings of one sensor, on two protocols and a moment apart.
+AGREEMENT = 0.25
+
+
+class Presence(Enum):
+    NOBODY = auto()
+    ONE = auto()
+    GARBLED = auto()
+
+
+@dataclass
+class Model:
+    map: DeviceMap
+    options: dict[str, Value] = field(default_factory=dict)
+    # It fits the map, and the protocol that would confirm it does not answer.
+    is_unconfirmed: bool = False
+
+
+class Search:
+    def __init__(self, line: DirectLine, maps: list[DeviceMap], protocol: str) -> None:
+        self.line, self.protocol = line, PROTOCOLS[protocol]
+        self._maps = [each for each in maps if protocol in each.protocols]
+        self.profiles = [each.profile(protocol, {}) for each in self._maps]
+        self._silence = max(profile.silence for profile in self.profiles)
+        # The slowest device, and what a USB adapter holds back.
+        self.timeout = max(each.keys.response_time for each in self._maps) + PIECE_TIME
+        if line.keys.is_network or "timeout" in line.keys.model_fields_set:
+            self.timeout = max(self.timeout, line.keys.timeout)
+        self._probe = _MODBUS_PROBE if protocol == "modbus" else self.profiles[0].polls[0].request
+        if self.protocol.family == "spinel":
+            self._probe = Request(self._probe.body, Layout([Piece(ANY_SIZE)]))
+
+    @property
+    def universals(self) -> set[int]:
+        return {each.section.universal for each in self.profiles if each.section.universal}
+
+    @property
+    def addresses(self) -> list[int]:
+        if not self.protocol.has_addresses:
+            return [0]
+        usual = range(1, 248) if self.protocol.name == "modbus" else self.protocol.addresses
+        return [address for address in usual if address not in self.universals]
+
+    def seconds_per_address(self, baud: int) -> float:
+        characters = len(self.protocol.frame(1, self._probe.body)) + self.protocol.reply_overhead
+        return self.timeout + (characters + 3) * self.line.keys.format.bits / baud
+
+    def _target(self, address: int) -> Target:
+        return Target("", self.protocol, address, self._silence)
+
+    def glance(self, address: int) -> bool:
+        """Whether anything is heard, in the time that the known devices need."""
+        answer = self.line.glance(self._target(address), self._probe, self.timeout)
+        return answer.miss is not Miss.SILENT
+
+    def presence(self, address: int) -> Presence:
+        """Asked with the line's full time-out. One garbled reply may be chance; two are not."""
+        for _ in range(2):
+            [answer] = self.line.ask(self._target(address), [self._probe])
+            if answer.miss is not Miss.GARBLED:
+                return Presence.NOBODY if answer.miss else Presence.ONE
+        # Another device's stream is no answer of this address.
+        is_stream = answer.received.startswith(b"$") and answer.received.endswith(b";")
+        return Presence.NOBODY if is_stream else Presence.GARBLED
+
+    def address_behind(self, universal: int) -> int | None:
+        """The own address of the one device that answers at `universal`."""
+        [answer] = self.line.ask(self._target(universal), [self._probe])
+        if not answer.reply:
+            return None
+        if (sender := self.protocol.sender(answer.reply.frame)) is not None:
+            return sender
+        for profile in self.profiles:
+            setting = profile.section.configure.settings.get("address")
+            if profile.section.universal == universal and setting and setting.read:
+                try:
+                    address = setting.read(Contact(self.line, profile, universal).lookup)
+                except NoValueError:
+                    continue
+                if isinstance(address, int) and address in self.addresses:
+                    return address
+        return None
+
+    def model_at(self, address: int) -> Model | None:
+        answers: dict[bytes, Answer] = {}
+        doubtful = None
+        for device_map, options, profile in self._candidates():
+            contact = Contact(self.line, profile, address, answers, self._silence)
+            if not contact.fits():
+                continue
+            other = profile.section.agrees_with
+            if not other or _agree(
+                contact, Contact(self.line, device_map.profile(other, options), address)
+            ):
+                return Model(device_map, options)
+            doubtful = doubtful or Model(device_map, options, is_unconfirmed=True)
+        return doubtful
+
+    def _candidates(self) -> Iterator[tuple[DeviceMap, dict[str, Value], Profile]]:
+        """Each map as it comes, and then with each other choice of each option."""
+        variants: list[tuple[DeviceMap, dict[str, Value]]] = [(each, {}) for each in self._maps]
+        # A model that needs confirming says the least about itself, so it comes last.
+        variants.sort(
+            key=lambda each: bool(each[0].profile(self.protocol.name, {}).section.agrees_with)
+        )
+        variants += [
+            (each, {name: option.parse(choice)})
+            for each in self._maps
+            for name, option in each.keys.options.items()
+            for choice in option.choices
+            if option.parse(choice) != each.defaults[name]
+        ]
+        for device_map, options in variants:
+            profile = device_map.profile(self.protocol.name, options)
+            if profile.section.identify:
+                yield device_map, options, profile
+
+
+def _agree(first: Contact, second: Contact) -> bool:
+    names = [rule.point.name for rule in first.profile.polled_rules]
+    try:
+        pairs = [(first.lookup(name), second.lookup(name)) for name in names]
+    except NoValueError:
+        return False
+    return all(
+        a == b if isinstance(a, str) or isinstance(b, str) else -AGREEMENT <= a - b <= AGREEMENT
+        for a, b in pairs
+    )

@@ -1,0 +1,19 @@
+"""A point as people and scripts get it. Whatever `on_bad` says, a bad value is left out."""
+
+from typing import Any
+
+from bridge.devices.device import Device
+from bridge.encoding import plain
+from bridge.maps.points import QUALITY, Point
+
+
+def point_report(device: Device, point: Point) -> dict[str, Any]:
+    value, is_bad = device.good_value(point.name), device.is_bad(point.name)
+    return {
+        "device": device.name,
+        "point": point.name,
+        "value": plain(value),
+        "unit": point.unit,
+        "text": QUALITY.names[device.quality] if is_bad else point.show(value),
+        "is_bad": is_bad,
+    }

@@ -1,0 +1,45 @@
+"""The settings of `configure`: what a person types for one, and the code that the device gets."""
+
+import re
+
+from bridge.encoding import Number, Value, show
+from bridge.files import scalars
+from bridge.files.problems import suggest
+from bridge.maps.section_schema import SettingKeys
+
+_CODES = {"baud": r"[1-9][0-9]{1,6}", "format": r"[78][NEO][12]", "protocol": r"\w+"}
+# These say how the device is reached, so the bridge follows when they change.
+LINK_SETTINGS = ("address", *_CODES)
+
+
+def check_setting(name: str, keys: SettingKeys, options: dict[str, Value]) -> None:
+    if keys.codes and keys.range:
+        raise ValueError("a setting has 'codes' or a 'range'; keep one")
+    if name == "address" and not keys.range:
+        raise ValueError("the address needs a 'range', as in [1, 247]")
+    if name in _CODES and not all(re.fullmatch(_CODES[name], word) for word in keys.codes or [""]):
+        raise ValueError("it needs 'codes', as in {9600: 6}, {8N1: 0} or {modbus: 2}")
+    if keys.option and keys.option not in options:
+        raise ValueError(f"there is no option '{keys.option}'; {suggest(keys.option, options)}")
+
+
+def choices_of(keys: SettingKeys) -> str:
+    return " to ".join(map(show, keys.range)) if keys.range else ", ".join(keys.codes)
+
+
+def code_of(keys: SettingKeys, text: str | None) -> Number:
+    """Raises ValueError."""
+    if not keys.codes and not keys.range:
+        if text is not None:
+            raise ValueError("it takes no value")
+        return 1
+    if text is None:
+        raise ValueError(f"it needs a value: {choices_of(keys)}")
+    if keys.range:
+        if not keys.range[0] <= (number := scalars.number(text)) <= keys.range[1]:
+            raise ValueError(f"{text} is outside {choices_of(keys)}")
+        return number
+    codes = {word.lower(): code for word, code in keys.codes.items()}
+    if text.lower() not in codes:
+        raise ValueError(f"the device has no {text}; choose from {choices_of(keys)}")
+    return codes[text.lower()]

@@ -1,0 +1,50 @@
+"""What each master has asked, and what it was last refused."""
+
+import time
+from dataclasses import dataclass
+
+# Masters remembered besides the connected ones. The one heard least recently is forgotten.
+MAX_REMEMBERED = 256
+
+
+@dataclass(slots=True, eq=False)
+class Account:
+    connections: int = 0
+    requests: int = 0
+    exceptions: int = 0
+    refusal: str | None = None
+    refused_at: float | None = None
+
+
+class Ledger:
+    def __init__(self) -> None:
+        self.accounts: dict[str, Account] = {}
+        self._forgotten = Account()
+
+    def of(self, address: str) -> Account:
+        account = self.accounts.pop(address, None)
+        if not account and len(self.accounts) >= MAX_REMEMBERED:
+            self._forget_one()
+        account = self.accounts[address] = account or Account()
+        return account
+
+    def _forget_one(self) -> None:
+        for address, account in self.accounts.items():
+            if not account.connections:
+                self._forgotten.requests += account.requests
+                self._forgotten.exceptions += account.exceptions
+                del self.accounts[address]
+                return
+
+    def refuse(self, address: str, reason: str) -> Account:
+        account = self.of(address)
+        account.refusal, account.refused_at = reason, time.time()
+        return account
+
+    def total(self) -> Account:
+        accounts = [self._forgotten, *self.accounts.values()]
+        return Account(
+            sum(each.connections for each in accounts),
+            sum(each.requests for each in accounts),
+            sum(each.exceptions for each in accounts),
+        )

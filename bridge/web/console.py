@@ -1,0 +1,152 @@
+"""The HTTP server: Twisted, on the bridge's own event loop, within fixed limits."""
+
+import asyncio
+import logging
+import socket
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from twisted.internet.asyncioreactor import AsyncioSelectorReactor
+from twisted.internet.error import CannotListenError
+from twisted.logger import globalLogBeginner
+from twisted.protocols.policies import WrappingFactory
+from twisted.web import http
+
+from bridge.devices.changes import Master
+from bridge.server.server import Server, listen_error
+from bridge.web.api import Api, Call, Response
+from bridge.web.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+MAX_BODY = 4096
+MAX_CONNECTIONS = 64
+IDLE_TIME = 30
+HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "no-store",
+}
+
+# Twisted would otherwise keep its own log in memory, and print each peer's nonsense.
+globalLogBeginner.beginLoggingTo([], discardBuffer=True, redirectStandardIO=False)
+
+
+class _Request(http.Request):
+    console: "Console"
+    _size = 0
+
+    def gotLength(self, length: int | None) -> None:
+        # Given no length or a long one, Twisted would open a file.
+        super().gotLength(0)
+        if length and length > MAX_BODY:
+            self._refuse_size()
+
+    def handleContentChunk(self, data: bytes) -> None:
+        self._size += len(data)
+        if self._size > MAX_BODY:
+            self._refuse_size()
+        else:
+            super().handleContentChunk(data)
+
+    def _refuse_size(self) -> None:
+        transport: Any = self.channel.transport
+        if not transport.disconnecting:
+            transport.write(b"HTTP/1.1 413 Content Too Large\r\nContent-Length: 0\r\n\r\n")
+            transport.loseConnection()
+
+    def process(self) -> None:
+        content: Any = self.content
+        transport: Any = self.channel.transport
+        if transport.disconnecting:
+            return
+        headers = {
+            name.decode("latin-1").lower(): b", ".join(values).decode("latin-1")
+            for name, values in self.requestHeaders.getAllRawHeaders()
+        }
+        master = Master(f"the console at {self.getClientAddress().host}")
+        self.notifyFinish().addErrback(lambda _: setattr(master, "is_connected", False))
+        method, target = self.method.decode("latin-1"), self.uri.decode("latin-1")
+        self.console.answer(Call(method, target, headers, content.read(), master), self._send)
+
+    def _send(self, response: Response) -> None:
+        self.setResponseCode(response.status)
+        own = {"Content-Type": response.type, "Content-Length": str(len(response.body))}
+        if response.status == http.UNAUTHORIZED:
+            own["WWW-Authenticate"] = "Bearer"
+        for name, value in (HEADERS | own).items():
+            self.setHeader(name, value)
+        self.write(response.body)
+        self.finish()
+
+
+class _Site(http.HTTPFactory):
+    request_type: type[_Request]
+
+    def buildProtocol(self, addr: Any) -> Any:
+        channel: Any = super().buildProtocol(addr)
+        channel.requestFactory = self.request_type
+        return channel
+
+    def log(self, request: http.Request) -> None:
+        """A page that asks each second has no place in the log."""
+
+
+class _Limit(WrappingFactory):
+    """The oldest connection makes room, so that idle ones cannot lock a person out."""
+
+    def registerProtocol(self, p: Any) -> None:
+        live = [each for each in self.protocols if not each.transport.disconnecting]
+        for oldest in live[: max(0, len(self.protocols) + 1 - MAX_CONNECTIONS)]:
+            oldest.transport.abortConnection()
+        super().registerProtocol(p)
+
+
+class Console:
+    def __init__(self, server: Server) -> None:
+        web = server.runtime.site.web
+        assert web
+        self._tasks = server.dispatcher.tasks
+        # It is never installed or run: it only hangs its sockets and timers on the running loop.
+        reactor: Any = AsyncioSelectorReactor(asyncio.get_running_loop())
+        self._reactor = reactor
+        site = _Site(timeout=IDLE_TIME, reactor=self._reactor)
+        site.request_type = type("Request", (_Request,), {"console": self})
+        self._limit = _Limit(site)
+        try:
+            found = socket.getaddrinfo(web.host, web.port, type=socket.SOCK_STREAM)
+            host = str(min(found)[4][0])
+            self._port = self._reactor.listenTCP(web.port, self._limit, interface=host)
+        except (OSError, ValueError, CannotListenError) as error:
+            raise listen_error(
+                web.url, "web.listen", getattr(error, "socketError", error)
+            ) from None
+        self._recorder = Recorder(server.runtime)
+        self._api = Api(server, self._recorder)
+        server.console_url = replace(web, port=self._port.getHost().port).url
+        log.info("the console is at %s", server.console_url)
+
+    def answer(self, call: Call, send: Callable[[Response], None]) -> None:
+        async def work() -> None:
+            try:
+                response = await self._api.answer(call)
+            except Exception:
+                log.exception("the console met an error in the bridge itself")
+                response = Response(b"an error in the bridge itself", "text/plain", 500)
+            if call.master.is_connected:
+                send(response)
+
+        # Among the masters' requests, so that a stopping bridge waits for a write that has begun.
+        task = asyncio.create_task(work())
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+
+    async def stop(self) -> None:
+        self._recorder.stop()
+        await self._port.stopListening().asFuture(asyncio.get_running_loop())
+        self._reactor.disconnectAll()

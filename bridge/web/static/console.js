@@ -1,0 +1,55 @@
+// Shows the page that the address names, and refreshes it each second.
+
+import { devicePage } from "./device.js";
+import { clock, el, fill, get } from "./dom.js";
+import { linesPage } from "./lines.js";
+import { mastersPage } from "./masters.js";
+import { overviewPage } from "./overview.js";
+
+const main = document.querySelector("main");
+const lost = document.querySelector("#lost");
+let page, timer, heardAt;
+
+function tagsPage() {
+  const formats = { csv: "CSV, for Excel and SCADA imports", json: "JSON", md: "Markdown" };
+  const links = Object.entries(formats).map(([kind, text]) =>
+    el("li", {}, el("a", { href: `api/tags.${kind}`, download: `tags.${kind}` }, text)),
+  );
+  const about = "Every point with its address, 4xxxx number, type, scale and unit.";
+  const node = el("section", {}, el("h1", {}, "Tag list"), el("p", {}, about), el("ul", {}, ...links));
+  return { node, refresh() {} };
+}
+
+async function refresh(shown) {
+  try {
+    const bridge = await get("bridge");
+    const about = `${bridge.version} · ${bridge.site}${bridge.is_simulated ? " · simulated" : ""}`;
+    fill(document.querySelector("#about"), about);
+    await shown.refresh(bridge);
+    heardAt = Date.now() / 1000;
+    lost.hidden = true;
+  } catch (error) {
+    const since = heardAt ? ` What you see is from ${clock(heardAt)}.` : "";
+    const cause = error.status ? error.message : "Lost the bridge; trying again";
+    fill(lost, `✕ ${cause}.${since}`);
+    lost.hidden = false;
+  }
+  main.classList.toggle("stale", !lost.hidden);
+  if (shown === page) timer = setTimeout(refresh, 1000, shown);
+}
+
+function navigate() {
+  const [, section = "devices", name] = location.hash.split("/");
+  const pages = { lines: linesPage, masters: mastersPage, tags: tagsPage };
+  const build = Object.hasOwn(pages, section) ? pages[section] : overviewPage;
+  page = name ? devicePage(name) : build();
+  for (const link of document.querySelectorAll("nav a")) {
+    link.ariaCurrent = link.hash === `#/${section}` ? "page" : null;
+  }
+  main.replaceChildren(page.node);
+  clearTimeout(timer);
+  refresh(page);
+}
+
+addEventListener("hashchange", navigate);
+navigate();

@@ -1,0 +1,98 @@
+// Every point of one device, with its registers, and a way to write it.
+
+import { badge, el, fill, get, qualityBadge, row, span, table } from "./dom.js";
+import { describe, reason } from "./overview.js";
+
+const HEADINGS = ["Point", "Value", "Register", "Raw words", "Write"];
+// Kept while the page is open, and stored nowhere.
+const token = el("input", { type: "password", autocomplete: "off", id: "token" });
+
+async function write(path, value) {
+  try {
+    const response = await fetch(`api/${path}`, {
+      method: "POST",
+      headers: { Authorization: `Bearer ${token.value.replace(/[^ -~]/g, "")}` },
+      body: JSON.stringify({ value }),
+    });
+    const { result, error } = await response.json();
+    return response.ok ? badge("good", result) : badge("bad", error);
+  } catch {
+    return badge("bad", "lost the bridge; the write may or may not have happened");
+  }
+}
+
+function editor(point) {
+  const names = Object.entries(point.names);
+  const ariaLabel = `New value of ${point.point}`;
+  if (!names.length) {
+    return el("input", { ariaLabel, required: true, placeholder: point.range?.join(" to ") ?? "" });
+  }
+  const options = names.map(([value, name]) => el("option", { value }, `${value} (${name})`));
+  return el("select", { ariaLabel, required: true }, el("option"), ...options);
+}
+
+function writeForm(path, point) {
+  if (point.is_guarded) return el("small", {}, "guarded; 'enable' in the site file allows it");
+  const input = point.kind === "command" ? null : editor(point);
+  const [button, result] = [el("button", {}, input ? "Write" : "Fire"), el("output")];
+  const form = el("form", {}, input, button, result);
+  form.onsubmit = async (event) => {
+    event.preventDefault();
+    if (!input && !confirm(`Fire ${point.device}.${point.point}?`)) return;
+    button.disabled = true;
+    fill(result, badge("waiting", "writing"));
+    fill(result, await write(`${path}/points/${point.point}`, input?.value ?? "1"));
+    button.disabled = false;
+  };
+  return form;
+}
+
+function register(place, showsUnit) {
+  const unit = showsUnit ? `unit ${place.unit_id}: ` : "";
+  return el("div", {}, `${unit}${place.address} `, el("small", {}, `(${place.reference}) ${place.type}`));
+}
+
+function words(place) {
+  const exception = place.exception?.toString(16).toUpperCase().padStart(2, "0");
+  return el("div", {}, el("code", {}, place.words ?? `exception ${exception}`));
+}
+
+export function devicePage(encodedName) {
+  const path = `devices/${encodedName}`;
+  const [head, access, holder] = [el("div"), el("p"), el("div")];
+  let layout, rows;
+
+  function build(device, takesWrites) {
+    rows = device.points.map((point) => {
+      const name = [el("strong", {}, point.point), el("small", { className: "about" }, point.description)];
+      const form = takesWrites && point.is_writable ? writeForm(path, point) : [];
+      return row(HEADINGS, [name, [], [], [], form]);
+    });
+    holder.replaceChildren(table(HEADINGS, rows));
+    const shows = el("small", {}, "The console only shows; 'web.token_file' allows writes.");
+    const asks = el("label", {}, "Token for writes ", token);
+    const hasWritable = device.points.some((point) => point.is_writable);
+    access.replaceChildren(hasWritable ? (takesWrites ? asks : shows) : "");
+  }
+
+  async function refresh(bridge) {
+    const device = await get(path);
+    const title = el("div", { className: "title" }, el("h1", {}, device.name), qualityBadge(device));
+    fill(head, title, el("small", {}, describe(device)), reason(device));
+    // The rows stay while their points do, so that typing is not disturbed.
+    const now = JSON.stringify([bridge.takes_writes, device.points.map((p) => [p.point, p.is_guarded])]);
+    if (now !== layout) build(device, bridge.takes_writes);
+    layout = now;
+    const units = new Set(device.points.flatMap((point) => point.registers.map((r) => r.unit_id)));
+    const showsUnit = units.size > 1 || !units.has(1);
+    device.points.forEach((point, index) => {
+      const [, value, registers, raw] = rows[index].children;
+      const text = typeof point.value === "string" ? point.value : point.text;
+      fill(value, point.is_bad ? badge("bad", text) : span(point.value === null ? "absent" : "text", text));
+      fill(registers, ...point.registers.map((place) => register(place, showsUnit)));
+      fill(raw, ...point.registers.map(words));
+    });
+  }
+
+  return { node: el("section", {}, head, access, holder), refresh };
+}

@@ -1,0 +1,36 @@
+// Who asks, what they were refused, and the log of writes.
+
+import { badge, clock, count, el, fill, get, table } from "./dom.js";
+
+const masterCells = (master) => [
+  el("strong", {}, master.address),
+  master.connections ? count(master.connections, "connection") : "no",
+  master.requests,
+  master.exceptions,
+  master.refusal ? `${clock(master.refused_at)} ${master.refusal}` : "–",
+];
+
+const writeCells = (write) => [
+  clock(write.time),
+  write.is_done ? badge("good", "done") : badge("bad", "failed"),
+  write.text,
+];
+
+export function mastersPage() {
+  const [listeners, masters, writes] = [el("small"), el("div"), el("div")];
+
+  function show(holder, headings, rows, otherwise) {
+    fill(holder, rows.length ? table(headings, rows) : el("p", { className: "absent" }, otherwise));
+  }
+
+  async function refresh(bridge) {
+    fill(listeners, `Listening on ${bridge.listeners.join(", ")}`);
+    const headings = ["Master", "Connected", "Requests", "Exceptions", "Last refused"];
+    show(masters, headings, (await get("masters")).map(masterCells), "No master has asked yet.");
+    const log = (await get("writes")).map(writeCells);
+    show(writes, ["Time", "Result", "Write"], log, "Nothing has been written yet.");
+  }
+
+  const parts = [el("h1", {}, "Masters"), listeners, masters, el("h2", {}, "Writes, newest first"), writes];
+  return { node: el("section", {}, ...parts), refresh };
+}

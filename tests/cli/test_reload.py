@@ -1,0 +1,119 @@
+import re
+import signal
+import threading
+from contextlib import closing
+
+import pytest
+import yaml
+
+from bridge.cli.run import reload
+from bridge.simulator import SimulatedLine, Thco2, Tqs4
+from tests.harness import GOOD, Master, eventually, mbap, until, writes_to
+
+
+def edit(setup, change):
+    site = yaml.safe_load(setup.bridge.path.read_text())
+    change(site)
+    setup.bridge.path.write_text(yaml.safe_dump(site))
+    setup.bridge.wait(reload(setup.bridge.server))
+
+
+@pytest.fixture
+def watched(rig):
+    """A rig whose first device is read without pause, and must never be bad."""
+    setup = rig(Thco2(drift=False), Tqs4(address=2, drift=False))
+    eventually(lambda: setup.master.read(131), 1)
+    watcher, seen, is_over = setup.bridge.connect(), set(), threading.Event()
+
+    def watch():
+        try:
+            while not is_over.wait(0.001):
+                seen.add((watcher.read(100), watcher.read(105), watcher.read(131)))
+        except OSError as error:
+            seen.add(error)
+
+    thread = threading.Thread(target=watch)
+    thread.start()
+    yield setup
+    is_over.set()
+    thread.join()
+    assert seen == {(GOOD, 650, 1)}
+
+
+def test_devices_move_come_and_go_while_the_others_have_no_gap(watched):
+    master = watched.master
+    watched.wire.devices.append(Tqs4(address=3, drift=False, temperature=3))
+    edit(watched, lambda site: site["devices"]["d2"].update(base=300, poll="100ms"))
+    assert [master.read(202), master.read(302)] == ["02", 215]
+    edit(watched, lambda site: site["devices"]["d2"].update(address=3))
+    assert master.read(302) in ("0B", 30)
+    eventually(lambda: master.read(302), 30)
+    edit(watched, lambda site: site["devices"].pop("d2"))
+    assert [master.read(302), master.read(1), master.write(132, 450)] == ["02", 1, "ok"]
+
+
+def test_a_changed_line_reopens_and_another_does_not_notice(watched):
+    def move(baud):
+        def change(site):
+            site["lines"]["new"] = {"port": other.port, "baud": baud}
+            site["devices"]["d2"]["line"] = "new"
+
+        edit(watched, change)
+
+    with SimulatedLine([Tqs4(address=2, drift=False, temperature=7, baud=19200)]) as other:
+        move(9600)
+        watched.master.await_quality(3, 200)
+        move(19200)
+        eventually(lambda: watched.master.read(202), 70)
+
+
+def test_a_wrong_file_changes_nothing_and_a_listener_needs_a_restart(watched, caplog):
+    edit(watched, lambda site: site["server"].update(listen="127.0.0.1:1"))
+    assert "'server.listen' needs a restart" in caplog.text
+    edit(watched, lambda site: site.update(web={}))
+    assert "console needs a restart" in caplog.text
+    edit(watched, lambda site: site["devices"]["d2"].update(base=150))
+    assert re.search(r"site.yaml:\d+: .* overlaps", caplog.text) and "not reloaded" in caplog.text
+    assert watched.master.read(202) == 215
+
+
+def test_access_rules_and_guards_hold_for_masters_that_are_connected(watched):
+    other = watched.bridge.connect(source="127.0.0.2")
+    assert [other.read(102), other.read(102), watched.master.fire(251)] == [215, 215, "01"]
+    edit(watched, lambda site: site["devices"]["d2"].update(enable="reset"))
+    assert watched.master.fire(251) == "ok"
+    edit(watched, lambda site: site["server"].update(read="127.0.0.1", write=[]))
+    assert (other.is_closed(), watched.master.write(132, 1)) == (True, "01")
+
+
+def test_a_write_that_has_begun_finishes_before_its_line_closes(rig):
+    device = Thco2(drift=False)
+    setup = rig(device)
+    device.response_time = 0.1
+    setup.master.socket.sendall(mbap("06 0084 01C2"))
+    until(lambda: writes_to(device))
+    edit(setup, lambda site: site["lines"]["bus"].update(retries=2))
+    assert setup.master.receive()[2] == bytes.fromhex("06 0084 01C2")
+    eventually(lambda: setup.master.read(132), 450)
+
+
+def test_a_changed_map_file_is_a_changed_device(rig, tmp_path):
+    text = "format: 1\nmodel: Own\npoints: {temperature: {}}\nmodbus: {registers: {temperature: {input: 1, scale: %s}}}"  # noqa: E501
+    (tmp_path / "own.yaml").write_text(text % 0.1)
+    setup = rig(Tqs4("modbus", drift=False), map="own.yaml")
+    (tmp_path / "own.yaml").write_text(text % 1)
+    edit(setup, lambda site: None)
+    eventually(lambda: setup.master.read(102), 2150)
+
+
+def test_sighup(background, tmp_path):
+    text = "server: {listen: '127.0.0.1:0'}\nlines: {a: {port: COM1}}\ndevices:\n"
+    text += "  a: {map: thco2, line: a, base: 100}\n"
+    (tmp_path / "site.yaml").write_text(text)
+    running = background("run", "site.yaml", "--simulate", ready="is good")
+    with closing(Master(int(re.search(r"127.0.0.1:(\d+)", running.output())[1]))) as master:
+        assert master.write(132, 450) == "ok"
+        (tmp_path / "site.yaml").write_text(text + "  b: {map: qa-temp, line: a, base: 200}\n")
+        running.process.send_signal(signal.SIGHUP)
+        master.await_quality(GOOD, 200)
+        assert master.read(132) == 450
