@@ -1,20 +1,23 @@
 """`make bench`: each measure side by side with its yardstick, in turns, as medians."""
 
 import argparse
+import json
 import os
 import platform
 import random
 import sys
+import threading
 import time
 from collections import defaultdict
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
+from http.client import HTTPConnection
 from statistics import median
 
 import yaml
 
 from benchmarks import rigs
 from bridge.simulator import QaTemp, SimulatedLine, Thco2, Tqs4, Ts101u, TxRs485
-from tests.harness import Master, until
+from tests.harness import Master, free_port, until
 
 STOCK = sys.executable, rigs.HERE / "stock_pymodbus.py"
 DEVICES = 16
@@ -32,9 +35,9 @@ def report(measure, figure, limit=None, at_most=False):
 
 
 @contextmanager
-def five_sensors():
+def five_sensors(**more):
     """The demo's site, with the simulator outside the bridge's process."""
-    site = yaml.safe_load((rigs.HERE.parent / "bridge/cli/demo.yaml").read_text())
+    site = yaml.safe_load((rigs.HERE.parent / "bridge/cli/demo.yaml").read_text()) | more
     bus = Tqs4(address=0x31), Thco2(address=0x32), TxRs485(address=3), QaTemp(address=4)
     with SimulatedLine(bus) as rs485, SimulatedLine([Ts101u()]) as usb:
         site["lines"] = {"rs485": {"port": rs485.port}, "usb": {"port": usb.port}}
@@ -42,18 +45,47 @@ def five_sensors():
             yield bridge
 
 
+@contextmanager
+def open_console():
+    """Yields a `web` section, and asks for what the pages of devices and of lines do."""
+    port, is_closed = free_port(), threading.Event()
+    paths = "bridge", "devices?brief=1", "devices/office/trend", "bridge", "lines"
+
+    def ask():
+        newest = 0
+        while not is_closed.wait(1):
+            with suppress(OSError), closing(HTTPConnection("127.0.0.1", port, 5)) as link:
+                for path in paths:
+                    link.request("GET", f"/api/{path}")
+                    link.getresponse().read()
+                link.request("GET", f"/api/traffic?after={newest}")
+                newest = max([newest, *(each["number"] for each in json.load(link.getresponse()))])
+
+    threading.Thread(target=ask).start()
+    try:
+        yield {"listen": f"127.0.0.1:{port}"}
+    finally:
+        is_closed.set()
+
+
 def reads(turns, seconds):
+    placed = [{"address": 9000 + n, "point": "office.co2"} for n in range(100)]
     with (
         five_sensors() as bridge,
+        open_console() as web,
+        five_sensors(web=web, registers=placed) as watched,
         rigs.server(*STOCK, "server") as stock,
         rigs.server(rigs.BUILD / "libmodbus_server") as in_c,
     ):
-        servers = {"the bridge": bridge, "stock pymodbus": stock, "libmodbus": in_c}
+        servers = {"bridge": bridge, "libmodbus": in_c, "watched": watched, "pymodbus": stock}
+        print("'watched' is a bridge with its console open, read at 100 placed registers")
         found = defaultdict(list)
+        # Many short turns, since a shared machine's speed wanders within seconds.
+        turns, seconds = 3 * turns, seconds / 3
         for _ in range(turns):
             for name, server in servers.items():
-                cpu = rigs.cpu_seconds(server.pid)
-                with rigs.masters(server.port, seconds) as masters:
+                cpu, address = rigs.cpu_seconds(server.pid), 9000 if server is watched else 100
+                with rigs.masters(server.port, seconds, address) as masters:
                     rate, own_share = map(float, masters.stdout.read().split())
                 found[name].append(
                     (rate, (rigs.cpu_seconds(server.pid) - cpu) / seconds, own_share)
@@ -63,10 +95,11 @@ def reads(turns, seconds):
             report(
                 f"Cached reads a second, {name} (CPU {share:.0%}, masters {own_share:.0%})", rate
             )
-        for name, limit in ("stock pymodbus", 8), ("libmodbus", 1.0):
-            pairs = zip(found["the bridge"], found[name], strict=True)
-            report(f"Cached reads against {name}", median(a[0] / b[0] for a, b in pairs), limit)
-        report("Resident MB with the five sensors", rigs.resident_mb(bridge.pid), 80, at_most=True)
+        for own in "bridge", "watched":
+            for name, limit in ("pymodbus", 8), ("libmodbus", 1.0):
+                pairs = zip(found[own], found[name], strict=True)
+                report(f"{own} against {name}", median(a[0] / b[0] for a, b in pairs), limit)
+            report(f"{own}, resident MB", rigs.resident_mb(servers[own].pid), 80, at_most=True)
 
 
 def wire(turns, seconds):
@@ -75,7 +108,8 @@ def wire(turns, seconds):
         with rigs.slaves(baud) as line:
             for _ in range(turns):
                 with (
-                    rigs.bridge(rigs.thermometers([line], DEVICES, poll=0)) as bridge,
+                    open_console() as web,
+                    rigs.bridge(rigs.thermometers([line], DEVICES, 0) | {"web": web}) as bridge,
                     rigs.masters(bridge.port, seconds + 5) as masters,
                 ):
                     time.sleep(0.3)
@@ -85,7 +119,7 @@ def wire(turns, seconds):
                     until(lambda: line.watch(0.3).rate)
                     plain.append(line.watch(seconds))
         share = median(run.share for run in own)
-        report(f"Share of the wire's limit at {baud} Bd, TCP side saturated", share, limit)
+        report(f"Share of the wire's limit at {baud} Bd, TCP saturated, console open", share, limit)
         report("  requests before their silence", sum(run.too_soon for run in own), 0, at_most=True)
         report("  a plain pymodbus loop, with no TCP side", median(run.share for run in plain))
         report("  its requests before their silence", sum(run.too_soon for run in plain))

@@ -1,20 +1,24 @@
+import http.client
+import json
 import logging
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from types import SimpleNamespace
+from urllib.parse import urlsplit
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from bridge import simulator
-from tests.harness import GOOD, MAPS, PATIENCE, RunningBridge, until
+from tests.harness import GOOD, MAPS, PATIENCE, RunningBridge, need, until
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
 
+TOKEN = "a-long-enough-token"
 COMMAND = [sys.executable, "-m", "bridge"]
 
 
@@ -117,3 +121,51 @@ def background(tmp_path):
     for process in processes:
         process.kill()
         process.wait()
+
+
+@pytest.fixture(scope="session")
+def certificates(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("certificates")
+
+    def make(name, signer=None):
+        signing = f"-CA {signer}.pem -CAkey {signer}.key" if signer else ""
+        command = (
+            f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} "
+            f"-keyout {name}.key -out {name}.pem -addext subjectAltName=IP:127.0.0.1 {signing}"
+        )
+        subprocess.run(
+            [need("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
+        )
+
+    make("ca")
+    make("stranger")
+    make("bridge", "ca")
+    make("master", "ca")
+    return folder
+
+
+@pytest.fixture
+def console(rig, tmp_path):
+    """A rig with a console, and `request` to ask it."""
+
+    def start(*devices, web=None, site=None, **keys):
+        (tmp_path / "token").write_text(f"{TOKEN}\r\n")
+        web = {"listen": "127.0.0.1:0", **({"token_file": "token"} if web is None else web)}
+        setup = rig(*devices, site={"web": web, **(site or {})}, **keys)
+        setup.url, setup.token = setup.bridge.server.console_url, TOKEN
+        setup.port = urlsplit(setup.url).port
+
+        def request(path, body=None, **headers):
+            headers = {name.replace("_", "-"): value for name, value in headers.items()}
+            with closing(http.client.HTTPConnection("127.0.0.1", setup.port, PATIENCE)) as link:
+                link.request("GET" if body is None else "POST", path, body, headers)
+                response = link.getresponse()
+                response.text = response.read().decode()
+            is_json = "json" in response.getheader("Content-Type", "")
+            response.json = json.loads(response.text) if is_json else None
+            return response
+
+        setup.request = request
+        return setup
+
+    return start

@@ -58,6 +58,9 @@ def _parser() -> ArgumentParser:
     maps = command("maps", "list the shipped maps, or print one", "NAME > mine.yaml")
     maps.add_argument("name", nargs="?", metavar="NAME", help="the map to print")
 
+    schema = command("schema", "print a JSON Schema for editors", "site > site.schema.json")
+    schema.add_argument("kind", choices=("site", "map"), help="the kind of file")
+
     scan = command("scan", "find devices and print a site file", "/dev/ttyUSB0 > site.yaml")
     scan.add_argument("port", nargs="?", metavar="PORT", help="without it, the ports are listed")
     for flag, example in (

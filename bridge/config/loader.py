@@ -7,6 +7,7 @@ from pathlib import Path
 from bridge.config import schema
 from bridge.config.devices import DeviceLoader
 from bridge.config.layout import BRIDGE, BRIDGE_POINTS, Layout
+from bridge.config.links import default_host
 from bridge.config.site import DeviceConfig, Route, Site
 from bridge.config.tls import tls_context
 from bridge.config.web import MAKE_TOKEN, SAFE_TOKEN, Web, web_of
@@ -17,6 +18,11 @@ from bridge.maps.schema import BLOCK_SIZE
 
 # Numbers by which manuals and SCADA screens count input and holding registers, from 1.
 _REFERENCE_NUMBERS = (range(30001, 40000), range(40001, 50000))
+_OUT_OF_REACH = "in a container, a published port does not reach this address; use 0.0.0.0"
+
+
+def _is_out_of_reach(host: str) -> bool:
+    return host in ("127.0.0.1", "::1", "localhost") and default_host() == "0.0.0.0"
 
 
 def load_site(path: Path) -> Site:
@@ -100,7 +106,9 @@ class _SiteLoader:
                 self._claim_port(listener.host, f"listener {index + 1}", place)
             elif listener.port and listener in server.listen[:index]:
                 document.complain(place, f"{listener} is given twice; keep one")
-            elif listener.scheme == "tls" and not server.tls:
+            elif _is_out_of_reach(listener.host):
+                document.warn(place, _OUT_OF_REACH)
+            if listener.scheme == "tls" and not server.tls:
                 document.complain(
                     place, "add 'tls' with certificate, key and client_ca to 'server'"
                 )
@@ -120,6 +128,8 @@ class _SiteLoader:
         if keys := document.parse(schema.WebKeys, self._keys.web, ("web",)):
             with document.checking("web", "token_file"):
                 web = web_of(keys, document.path.parent)
+        if web and _is_out_of_reach(web.host):
+            document.warn(("web", "listen"), _OUT_OF_REACH)
         if web and web.token and len(web.token) < SAFE_TOKEN:
             document.warn(("web", "token_file"), f"so short a token can be guessed; {MAKE_TOKEN}")
         return web

@@ -89,6 +89,7 @@ def within(lowest: int, highest: int) -> Callable[[Any], int]:
             raise ValueError(f"{parsed} is outside {lowest} to {highest}")
         return parsed
 
+    parse.__dict__["limits"] = lowest, highest
     return parse
 
 
@@ -115,6 +116,8 @@ def one_of(*choices: str) -> Callable[[Any], str]:
             raise ValueError(f"'{word}' is not known; {suggest(word, choices)}")
         return known[word.lower()]
 
+    # For the JSON Schemas.
+    parse.__dict__["choices"] = choices
     return parse
 
 

@@ -57,5 +57,7 @@ def _meaning(answer: Answer) -> str:
     values = (
         f"{name} = {value if isinstance(value, NoValueError) else show(value)}"
         for name, value in answer.fields.items()
+        # With a space, it is a whole register that was read to change some of its bits.
+        if " " not in name
     )
     return f"{', '.join(values) or 'done'} ({answer.response_time * 1000:.0f} ms)"

@@ -14,7 +14,7 @@ from bridge.devices import writer
 from bridge.devices.device import Device
 from bridge.lines.jobs import Answer, Job, Miss
 from bridge.lines.line import Line
-from bridge.maps.points import STATUS, Point
+from bridge.maps.points import COMMON, STATUS, Point
 from bridge.runtime import Runtime
 
 TREND_STEP, TREND_SAMPLES = 10, 360
@@ -62,10 +62,11 @@ class LineRecord:
 
 
 def headline_points(device: Device) -> list[Point]:
-    """The first measurements of its map."""
+    """Its common quantities; or, if it has none, the first measurements of its map."""
     points = [rule.point for rule in device.profile.rules.values()]
     measured = [p for p in points if p.kind == "measurement" and p.name != STATUS.name]
-    return [point for point in measured if not point.is_text][:TRENDS_PER_DEVICE]
+    common = [point for point in measured if point.name in COMMON]
+    return common or [point for point in measured if not point.is_text][:TRENDS_PER_DEVICE]
 
 
 class Trend:

@@ -6,27 +6,6 @@ import pytest
 from tests.harness import need, until
 
 
-@pytest.fixture(scope="session")
-def certificates(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("certificates")
-
-    def make(name, signer=None):
-        signing = f"-CA {signer}.pem -CAkey {signer}.key" if signer else ""
-        command = (
-            f"req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} "
-            f"-keyout {name}.key -out {name}.pem -addext subjectAltName=IP:127.0.0.1 {signing}"
-        )
-        subprocess.run(
-            [need("openssl"), *command.split()], cwd=folder, check=True, capture_output=True
-        )
-
-    make("ca")
-    make("stranger")
-    make("bridge", "ca")
-    make("master", "ca")
-    return folder
-
-
 @pytest.fixture
 def tls(certificates):
     files = {"certificate": "bridge.pem", "key": "bridge.key", "client_ca": "ca.pem"}

@@ -78,7 +78,7 @@ export function devicePage(encodedName) {
   async function refresh(bridge) {
     const device = await get(path);
     const title = el("div", { className: "title" }, el("h1", {}, device.name), qualityBadge(device));
-    fill(head, title, el("small", {}, describe(device)), reason(device));
+    fill(head, title, describe(device), reason(device));
     // The rows stay while their points do, so that typing is not disturbed.
     const now = JSON.stringify([bridge.takes_writes, device.points.map((p) => [p.point, p.is_guarded])]);
     if (now !== layout) build(device, bridge.takes_writes);

@@ -2,7 +2,7 @@
 
 import { badge, clock, el, fill, get, span, table } from "./dom.js";
 
-const HEADINGS = ["Line", "State", "Load", "Exchanges", "Time-outs", "Garbled", "Refused", "Response"];
+const HEADINGS = ["Line", "State", "Load", "Exchanges", "Time-outs", "Garbled", "Refusals", "Response"];
 const MOST_KEPT = 500;
 const MOST_SHOWN = 60;
 

@@ -1,10 +1,10 @@
 // Who asks, what they were refused, and the log of writes.
 
-import { badge, clock, count, el, fill, get, table } from "./dom.js";
+import { badge, clock, el, fill, get, table } from "./dom.js";
 
 const masterCells = (master) => [
   el("strong", {}, master.address),
-  master.connections ? count(master.connections, "connection") : "no",
+  master.connections,
   master.requests,
   master.exceptions,
   master.refusal ? `${clock(master.refused_at)} ${master.refusal}` : "–",
@@ -25,7 +25,7 @@ export function mastersPage() {
 
   async function refresh(bridge) {
     fill(listeners, `Listening on ${bridge.listeners.join(", ")}`);
-    const headings = ["Master", "Connected", "Requests", "Exceptions", "Last refused"];
+    const headings = ["Master", "Connections", "Requests", "Exceptions", "Last refused"];
     show(masters, headings, (await get("masters")).map(masterCells), "No master has asked yet.");
     const log = (await get("writes")).map(writeCells);
     show(writes, ["Time", "Result", "Write"], log, "Nothing has been written yet.");

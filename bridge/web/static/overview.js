@@ -33,12 +33,18 @@ function trend(samples = []) {
   return span("trend", chart, el("small", {}, caption));
 }
 
+// The device's own page has every digit.
+function headline({ is_bad, value, unit, text }) {
+  if (is_bad) return "–";
+  return Math.abs(value) >= 1 && !Number.isInteger(value) ? `${+value.toFixed(2)} ${unit}` : text;
+}
+
 function values(device, trends) {
   return device.points.map((point) =>
     el(
       "div",
       { className: "reading" },
-      span("", el("small", {}, point.point), span("value", point.is_bad ? "–" : point.text)),
+      span("", el("small", {}, point.point), span("value", headline(point))),
       trend(trends?.[point.point]),
     ),
   );
@@ -54,7 +60,8 @@ function newCard(name) {
 export function describe(device) {
   const age = device.age === null ? "never measured" : `measured ${device.age} s ago`;
   const address = device.protocol === "at" ? "" : ` address ${device.address}`;
-  return `${device.model} · line ${device.line} · ${device.protocol}${address} · ${age}`;
+  const lines = [`${device.model} · ${age}`, `line ${device.line} · ${device.protocol}${address}`];
+  return el("div", {}, ...lines.map((text) => el("small", { className: "about" }, text)));
 }
 
 export const reason = (device) => device.reason ? el("p", { className: "reason" }, device.reason) : null;
@@ -80,7 +87,7 @@ export function overviewPage() {
       if (!cards.has(device.name)) cards.set(device.name, newCard(device.name));
       const card = cards.get(device.name);
       fill(card.state, qualityBadge(device));
-      fill(card.body, el("small", {}, describe(device)), reason(device), ...values(device, card.trends));
+      fill(card.body, describe(device), reason(device), ...values(device, card.trends));
       return card.node;
     });
     const isSame = nodes.length === grid.children.length && nodes.every((n, i) => n === grid.children[i]);
