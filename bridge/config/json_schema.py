@@ -91,7 +91,7 @@ def _section(model: type[Section], definitions: Json) -> Json:
     required = [name for name, field in fields.items() if field.is_required()]
     types = ["object"] if required else ["object", "null"]
     has_short_form = model.expand("uint8") != "uint8"
-    schema = {
+    schema: Json = {
         "type": types + ["string", "number"] * has_short_form,
         "properties": properties | {"<<": {}},
         "additionalProperties": _of(ReplyField, definitions) if model is ReplyItem else False,
