@@ -20,8 +20,9 @@ direction = scalars.one_of("auto", "kernel", "rts", "rts-inverted")
 
 
 def echo(value: Any) -> bool | None:
+    word = scalars.text(value)
     try:
-        return None if scalars.text(value).lower() == "auto" else scalars.boolean(value)
+        return None if word.lower() == "auto" else scalars.boolean(value)
     except ValueError:
         raise ValueError(f"'{value}' is not known; choose from auto, true, false") from None
 

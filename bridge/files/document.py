@@ -3,10 +3,12 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, get_args, get_origin
 
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic.fields import FieldInfo
 
+from bridge.files import scalars
 from bridge.files.problems import FileError, Problem, suggest
 from bridge.files.tree import Mapping, Sequence, read_tree
 
@@ -34,7 +36,19 @@ class Section(BaseModel):
             return value
         # pydantic reports an unknown key with its value, so the cure takes the value's place.
         known = cls.model_fields
-        return {k: v if k in known else _cure(k, v, list(known)) for k, v in value.items()}
+        return {
+            key: _given(known[key], item) if key in known else _cure(key, item, list(known))
+            for key, item in value.items()
+        }
+
+
+def _given(field: FieldInfo, value: Any) -> Any:
+    """A key with nothing after it is not the same as no key: `read:` must not let everyone in."""
+    kinds = (field.annotation, *map(get_origin, get_args(field.annotation)))
+    may_be_empty = Any in kinds or dict in kinds
+    return (
+        scalars.NOTHING if value is None and field.default is None and not may_be_empty else value
+    )
 
 
 def _cure(key: str, value: Any, known: list[str]) -> str:
@@ -53,6 +67,8 @@ class Document:
         self.path = path
         self.root, self.problems = read_tree(path)
         self.warnings: list[Problem] = []
+        if self.root is None:
+            raise FileError(Problem(str(path), 1, "the file is empty, or holds only comments"))
 
     def parse(
         self, schema: type[S], value: Any, place: Place = (), context: Any = None

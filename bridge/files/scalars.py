@@ -14,11 +14,19 @@ _DECIMAL = r"[+-]?(?:[0-9]{1,40}\.?[0-9]{0,40}|\.[0-9]{1,40})(?:[eE][+-]?[0-9]{1
 _SECONDS_IN = {"us": 1e-6, "µs": 1e-6, "ms": 1e-3, "s": 1, "sec": 1, "min": 60, "h": 3600}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 MAX_DURATION = 24 * 3600
+# In place of None, which pydantic would take for a key that was left out.
+NOTHING = object()
 
 
 def text(value: Any) -> str:
     if not isinstance(value, str):
-        found = "nothing" if value is None else "a list" if isinstance(value, list) else "keys"
+        found = (
+            "a list"
+            if isinstance(value, list)
+            else "keys"
+            if isinstance(value, dict)
+            else "nothing"
+        )
         raise ValueError(f"expected a single value, found {found}")
     return value
 

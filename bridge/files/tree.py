@@ -52,6 +52,8 @@ def _syntax_problem(file: str, content: str, error: yaml.MarkedYAMLError) -> Pro
     line = lines[number - 1]
     if "\t" in line[: len(line) - len(line.lstrip())]:
         return Problem(file, number, "the line is indented with a tab; use spaces")
+    if line.lstrip().startswith("```"):
+        return Problem(file, number, "``` belongs to the page that this was copied from; delete it")
     # libyaml reads ahead, and so can meet its own, deeper limit first.
     if "nesting depth" in str(error.problem):
         return Problem(file, number, _TOO_DEEP)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 import pytest
 
+from bridge.lines.port import PortError
 from bridge.simulator import Fault, QaTemp, SimulatedLine, Thco2, Tqs4, Ts101u, TxRs485
 from tests.harness import GOOD, LINE_DOWN, NO_ANSWER, eventually, until, writes_to
 
@@ -194,6 +195,21 @@ def test_a_missing_adapter_troubles_no_other_line_and_its_handle_is_closed(start
         master.await_quality(LINE_DOWN)
         until(lambda: len(os.listdir("/proc/self/fd")) <= handles)  # noqa: PTH208
         assert master.read(200) == GOOD
+
+
+def test_a_missing_adapter_is_not_tried_without_pause(start, monkeypatch):
+    tries = []
+
+    def missing(_):
+        tries.append(time.monotonic())
+        raise PortError("missing")
+
+    monkeypatch.setattr("bridge.lines.line.Port", missing)
+    start(
+        {"lines": {"a": {"port": "a"}}, "devices": {"a": {"map": "tqs4", "line": "a", "base": 100}}}
+    )
+    until(lambda: len(tries) >= 3)
+    assert tries[2] - tries[0] >= 1.9
 
 
 def test_a_converter_that_leaves_the_connection_half_open(rig, monkeypatch):

@@ -4,10 +4,10 @@ import gc
 import socket
 import struct
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -50,19 +50,15 @@ def test_the_fast_lane_hands_back_whatever_is_not_one_whole_read(rig):
     until(lambda: not pool(setup))
 
 
-def test_a_reply_that_the_fast_lane_cannot_send_is_not_lost(rig):
-    setup = rig(Tqs4())
-    master, [served] = setup.master, pool(setup)
-    master.socket.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 65536)
+@pytest.mark.parametrize("room", [0, 5])
+def test_a_reply_that_the_fast_lane_cannot_send_is_not_lost(rig, room):
+    setup = rig(Tqs4(drift=False))
     enter_fast_lane(setup)
-    sent = 0
-    while served._lent_handle:
-        before = served.account.requests
-        master.socket.sendall(mbap("03 0000 007D", 1, sent))
-        sent += 1
-        while served.account.requests == before:
-            time.sleep(0)
-    assert [master.receive()[0] for _ in range(sent)] == list(range(sent))
+    lent = setup.bridge.server._lane._lent
+    [(handle, (served, link))] = lent.items()
+    full = SimpleNamespace(recv=link.recv, detach=link.detach, send=lambda d: link.send(d[:room]))
+    lent[handle] = served, full
+    assert [setup.master.read(102) for _ in range(5)] == [215] * 5
 
 
 def test_several_requests_in_one_segment_are_answered_in_order(rig):
