@@ -100,7 +100,7 @@ modbus:
       address: {range: [1, 247], read: link_address, write: {holding: 1, unlock: true}}
       baud: {codes: *speeds, write: {holding: 2, unlock: true}}
       format: {codes: {8N1: 0, 8E1: 1, 8O1: 2}, read: link_format, write: {holding: 3, unlock: true}}
-      protocol: {codes: {spinel97: 1, spinel66: 1}, write: {holding: 5, unlock: true}}
+      protocol: {codes: {spinel97: 1}, write: {holding: 5, unlock: true}}
       packet_gap:
         description: Characters of silence that end a request; above 10, give the line a 'gap'
         range: [4, 100]

@@ -49,7 +49,7 @@ def _parser() -> ArgumentParser:
     for flag, port in ("--listen", 5020), ("--web", 8502):
         demo.add_argument(flag, metavar="HOST:PORT", help=f"default: port {port}, or a free one")
 
-    command("check SITE", "report every mistake, or print the register table", "site.yaml")
+    command("check SITE", "report mistakes, or print the register table", "site.yaml")
 
     export = command("export SITE", "print the tag list", "site.yaml --format csv > tags.csv")
     formats = "json", "csv", "markdown"

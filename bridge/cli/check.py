@@ -1,7 +1,8 @@
-"""`check`: every mistake; or the register table and each line's load. It opens no port."""
+"""`check`: the mistakes; or the register table and each line's load. It opens no port."""
 
 import sys
 from argparse import Namespace
+from itertools import groupby
 
 from bridge.cli import sites
 from bridge.cli.common import print_table
@@ -16,9 +17,7 @@ def main(options: Namespace) -> int:
     heading = "Unit id", "Address", "Number", "Point", "Type", "Scale", "Unit", "Access"
     print_table([heading, *map(_row, tags(site))])
     print()
-    for unit_id, route in sorted(site.routes.items()):
-        access = "reads and writes" if route.write else "reads"
-        print(f"Unit id {unit_id} passes {access} to slave {route.address} on line '{route.line}'")
+    _print_routes(site)
     for name in site.lines:
         _print_load(site, name)
     print(printable(f"{site.path} has no mistakes."))
@@ -38,6 +37,25 @@ def _row(tag: dict[str, object]) -> list[object]:
         tag["unit"],
         tag["access"],
     ]
+
+
+def _print_routes(site: Site) -> None:
+    def run_of(numbered: tuple[int, int]) -> tuple[object, ...]:
+        index, unit_id = numbered
+        route = site.routes[unit_id]
+        return unit_id - index, route.address - index, route.line, route.write
+
+    for _, run in groupby(enumerate(sorted(site.routes)), run_of):
+        unit_ids = [unit_id for _, unit_id in run]
+        first, last = site.routes[unit_ids[0]], site.routes[unit_ids[-1]]
+        print(
+            f"Unit id {_span(unit_ids[0], unit_ids[-1])} passes reads{' and writes' * first.write} "
+            f"to slave {_span(first.address, last.address)} on line '{first.line}'"
+        )
+
+
+def _span(first: int, last: int) -> str:
+    return str(first) if first == last else f"{first}-{last}"
 
 
 def _print_load(site: Site, name: str) -> None:

@@ -61,7 +61,7 @@ def _list_settings(plan: Plan) -> None:
 def _show(plan: Plan) -> None:
     device = plan.device
     unit = f" with serial number {plan.serial}" if plan.serial is not None else ""
-    _say(f"'{device.name}', a {device.map.keys.model}{unit} at {plan.old}, will get:")
+    _say(f"'{device.name}', the {device.map.keys.model}{unit} at {plan.old}, will get:")
     for wish in plan.wishes:
         _say(f"  {wish.name} {wish.text or f'({wish.keys.description})'}")
     if plan.keeps_its_other_address:
@@ -96,7 +96,7 @@ def _print_site_changes(plan: Plan, link: Link) -> None:
             value = str(bool(wish.code)).lower() if is_switch else show(wish.code)
             own.append(f"options: {{{option}: {value}}}")
     if line or own:
-        print(printable(f"Change these lines in {plan.site.path}:"))
+        print(printable(f"In {plan.site.path}, set these keys and leave the others:"))
     for section, name, keys in ("lines", device.line, line), ("devices", device.name, own):
         if keys:
             print(f"{section}:\n  {name}:", *keys, sep="\n    ")

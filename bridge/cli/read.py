@@ -85,12 +85,15 @@ def _print(runtime: Runtime, wanted: Wanted, options: Namespace) -> int:
         if options.watch and len(reports) > 1:
             print("\x1b[H\x1b[J" if sys.stdout.isatty() else "\n", end="")
         moment = [time.strftime("%H:%M:%S")] if options.watch else []
-        print_table(
-            (*moment, f"{each['device']}.{each['point']}", each["text"]) for each in reports
-        )
+        print_table((*moment, f"{each['device']}.{each['point']}", _text(each)) for each in reports)
     sys.stdout.flush()
     bad = [device for device in runtime.devices.values() if device.quality is not Quality.GOOD]
     for device in bad:
         reason = sites.port_error(runtime.site, device.reason)
         print(printable(f"'{device.name}' is not good: {reason}"), file=sys.stderr)
     return FAILED if any(each["is_bad"] for each in reports) else 0
+
+
+def _text(report: dict[str, Any]) -> str:
+    why = f" ({report['reason']})" if report["reason"] and not report["is_bad"] else ""
+    return f"{report['text']}{why}"

@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import signal
 import sys
 import time
 from argparse import Namespace
@@ -60,13 +61,20 @@ def main(options: Namespace) -> int:
         )
         try:
             scanner.run(speeds)
+            if scanner.swept:
+                progress.say(f"swept at {', '.join(map(str, scanner.swept))} Bd")
         except KeyboardInterrupt:
+            # A second Ctrl-C must not lose what was found.
+            signal.signal(signal.SIGINT, signal.SIG_IGN)
             progress.say("stopped early")
         finally:
-            progress.say(f"swept at {', '.join(map(str, scanner.swept)) or 'no'} Bd")
             print("\n".join(map(printable, _site_file(keys, scanner.findings))))
     if not any(finding.is_named for finding in scanner.findings):
         cure = "check power and wiring, and try --format 8E1, a longer --timeout or your own --map"
+        if scanner.findings:
+            cure = "see the comments above"
+        elif spans:
+            cure = f"widen --addresses, {cure}"
         raise CommandError(f"found no device that a map recognises; {cure}", FAILED)
     return 0
 
@@ -145,6 +153,8 @@ def _comment(finding: Finding) -> list[str]:
         lines.append(
             "#   A line has one speed; 'modbus-bridge configure --baud' changes the device's."
         )
+    elif finding.is_garbled:
+        lines.append("#   Wire one at a time; or list one here, and use 'configure --serial'.")
     elif finding.model:
         model = finding.model.map.keys.model
         lines.append(f"#   If its label says {model}: {{{_entry(finding)}}}")

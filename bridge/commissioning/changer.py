@@ -86,8 +86,8 @@ class Changer:
             if found := self._locate(places):
                 self.link = found
                 raise ChangeError(f"{error}. The device answers at {found}") from None
-            tried = " or at ".join(map(str, dict.fromkeys(places)))
-            raise ChangeError(f"{error}. It does not answer at {tried}; try 'scan'") from None
+            tried = " or ".join(map(str, dict.fromkeys(places)))
+            raise ChangeError(f"{error}. No clear answer comes from {tried}; try 'scan'") from None
 
     def _change(self, wishes: list[Wish]) -> None:
         profile, goal = wishes[0].profile, self.link

@@ -64,9 +64,7 @@ class Scanner:
         sweeps = [call for call in calls if call in alive or call[1].protocol.name == "modbus"]
         likely = {speeds[0], *(baud for baud, _ in alive)}
         self._sweep([call for call in sweeps if call[0] in likely])
-        for baud in speeds:
-            if baud not in likely and not self.findings:
-                self._sweep([call for call in sweeps if call[0] == baud])
+        self._sweep([call for call in sweeps if call[0] not in likely], until_found=True)
 
     def _call_out(self, search: Search) -> bool:
         is_alive = False
@@ -82,7 +80,7 @@ class Scanner:
                 self._examine(search, address)
         return is_alive
 
-    def _sweep(self, calls: list[tuple[int, Search]]) -> None:
+    def _sweep(self, calls: list[tuple[int, Search]], until_found: bool = False) -> None:
         tries = [
             (baud, search, address)
             for baud, search in calls
@@ -91,6 +89,10 @@ class Scanner:
         ]
         left = sum(search.seconds_per_address(baud) for baud, search, _ in tries)
         for baud, search, address in tries:
+            if baud not in self.swept:
+                if until_found and self.findings:
+                    return
+                self.swept.append(baud)
             self._on_progress(f"{search.protocol.name} address {address} at {baud} Bd", left)
             left -= search.seconds_per_address(baud)
             self._line.tune(baud=baud)
@@ -99,7 +101,6 @@ class Scanner:
                 for suspect in address, address - 1, address - 2:
                     if suspect in search.addresses and self._examine(search, suspect):
                         break
-        self.swept += dict.fromkeys(baud for baud, _ in calls)
 
     def _is_open(self, search: Search, address: int) -> bool:
         place = self._line.keys.baud, search.protocol, address

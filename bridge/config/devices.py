@@ -25,7 +25,7 @@ class DeviceLoader:
         """The device; or None if its mistakes, which are noted, leave too little to go on."""
         device_map = profile = None
         with self._document.checking("devices", name, "map"):
-            device_map = self._map(keys.map)
+            device_map = self.map(keys.map)
         if device_map:
             with self._document.checking("devices", name, "protocol"):
                 profile = self._profile(name, keys, device_map)
@@ -59,7 +59,7 @@ class DeviceLoader:
             )
         return device
 
-    def _map(self, reference: str) -> DeviceMap:
+    def map(self, reference: str) -> DeviceMap:
         path = self._shipped.get(reference.strip().lower())
         if not path:
             path = self._document.path.parent / reference.replace("\\", "/")
@@ -95,6 +95,7 @@ class DeviceLoader:
                 f"the {device_map.keys.model} has no {protocol}; choose from {choices}"
             )
         profile = device_map.profile(protocol, options, skip)
+        self._document.warnings += device_map.warnings
         if not profile.shows_life:
             message = "nothing is left to poll; keep a measurement"
             self._document.complain(("devices", name, "skip"), message)

@@ -52,6 +52,8 @@ def serial_port(value: Any) -> str:
     scheme, separator, rest = port.partition("://")
     if not port or not port.isprintable():
         raise ValueError("name the port, as in /dev/ttyUSB0 or COM3")
+    if re.fullmatch(r"[\w.-]+:[0-9]+", port):
+        raise ValueError(f"for a converter, write socket://{port}")
     if not separator:
         return port
     port = f"{scheme.lower()}://{rest}"

@@ -15,9 +15,8 @@ from bridge.files.document import Document, Place
 from bridge.files.problems import suggest
 from bridge.maps.points import AGE, QUALITY
 from bridge.maps.schema import BLOCK_SIZE
+from bridge.protocols.modbus import reference_hint
 
-# Numbers by which manuals and SCADA screens count input and holding registers, from 1.
-_REFERENCE_NUMBERS = (range(30001, 40000), range(40001, 50000))
 _OUT_OF_REACH = "in a container, a published port does not reach this address; use 0.0.0.0"
 
 
@@ -81,7 +80,7 @@ class _SiteLoader:
             self._routes,
             self._tls,
             web,
-            sorted(document.warnings),
+            sorted(set(document.warnings)),
         )
 
     def _claim_port(self, port: str, owner: str, place: Place) -> None:
@@ -140,13 +139,8 @@ class _SiteLoader:
             self._document.complain((*place, "line"), f"there is no line '{line}'; {cure}")
 
     def _check_wire_address(self, address: int, place: Place) -> None:
-        for numbers in _REFERENCE_NUMBERS:
-            if address in numbers:
-                self._document.warn(
-                    place,
-                    f"{address} is taken as the address on the wire, counted from 0; if you mean "
-                    f"the {numbers.start // 10000}xxxx number, write {address - numbers.start}",
-                )
+        if hint := reference_hint(address):
+            self._document.warn(place, hint)
 
     def _load_devices(self) -> set[str]:
         """Returns the devices that have no block."""
@@ -156,9 +150,14 @@ class _SiteLoader:
             if name == BRIDGE:
                 document.complain(place, "this name is the bridge's own; choose another")
             keys = document.parse(schema.DeviceKeys, entry, place)
+            # A mistake in another key need not hide one in these two.
+            if isinstance(entry, dict) and isinstance(entry.get("line"), str):
+                self._check_line(entry["line"], place)
             if not keys:
+                if isinstance(entry, dict) and isinstance(entry.get("map"), str):
+                    with document.checking(*place, "map"):
+                        loader.map(entry["map"])
                 continue
-            self._check_line(keys.line, place)
             if keys.base is None and keys.unit_id is None:
                 unplaced.add(name)
             device = loader.load(name, keys, self._lines.get(keys.line))

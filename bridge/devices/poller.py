@@ -36,6 +36,8 @@ class Poller:
         ]
         self._due: dict[Read, float] = {}
         self._failures: Counter[Read] = Counter()
+        self._last_failure = ""
+        self._refused: set[Read] = set()
         self._poll_due = 0.0
         self._poll_failed = self._is_reading_slow = False
         self._woken = asyncio.Event()
@@ -173,8 +175,22 @@ class Poller:
             if not answer.miss and not (answer.refusal and answer.refusal.code is Code.BUSY):
                 device.readings.take(read, answer)
                 del self._failures[read]
+                self._note_refusal(read, answer)
                 return answer
+            self._last_failure = answer.refusal.reason if answer.refusal else answer.detail
         return None
+
+    def _note_refusal(self, read: Read, answer: Answer) -> None:
+        """A measurement that is refused shows in the quality. Nothing else would show at all."""
+        if not answer.refusal or read.optional or self.device.profile.measures(read):
+            self._refused.discard(read)
+        elif read not in self._refused:
+            self._refused.add(read)
+            self._log.log(
+                logging.WARNING,
+                f"device '{self.device.name}' answers the read of {read} with "
+                f"{answer.refusal.reason}; that is not available",
+            )
 
     def _next_slow_read(self) -> Read | None:
         now = time.monotonic()
@@ -191,8 +207,10 @@ class Poller:
         finally:
             self._is_reading_slow = False
         if not is_answered:
-            if self._note_failure(read, RECOVERY_INTERVAL):
-                device.readings.withdraw(read, FaultyError(f"no answer to the read of {read}"))
+            is_given_up = self._note_failure(read, RECOVERY_INTERVAL)
+            if is_given_up or read.names.isdisjoint(device.readings.fields):
+                reason = f"the read of {read} failed: {self._last_failure}"
+                device.readings.withdraw(read, FaultyError(reason))
         elif self._is_unsettled(read):
             self._due[read] = now + MINUTE
         device.refresh(read)
@@ -211,7 +229,7 @@ class Poller:
         if self._failures[read] == FAILURES_TO_REST:
             self._log.log(
                 logging.WARNING,
-                f"device '{self.device.name}' answers polls, but not the read of {read}; "
-                "that is not available, and is tried each minute ('skip' stops it)",
+                f"device '{self.device.name}' answers polls, but not the read of {read} "
+                f"({self._last_failure}); that is not available, and is tried each minute",
             )
         return is_given_up

@@ -96,5 +96,5 @@ class Readings:
             for name, value in found.items()
             if value is not None and not isinstance(value, NoValueError)
         )
-        needs = f"the map needs '{condition.source}'"
+        needs = f"the map needs '{condition.source}' to be true"
         return f"{values}, and {needs}" if values else needs

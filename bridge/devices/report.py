@@ -4,11 +4,16 @@ from typing import Any
 
 from bridge.devices.device import Device
 from bridge.encoding import plain
+from bridge.maps.expressions import NoValueError
 from bridge.maps.points import QUALITY, Point
 
 
 def point_report(device: Device, point: Point) -> dict[str, Any]:
     value, is_bad = device.good_value(point.name), device.is_bad(point.name)
+    state = device.states.get(point.name)
+    reason = str(state) if isinstance(state, NoValueError) else ""
+    if point.name not in device.profile.rules and point.name in device.config.map.points:
+        reason = f"it is skipped, or is not read on {device.profile.protocol.name}"
     return {
         "device": device.name,
         "point": point.name,
@@ -16,4 +21,6 @@ def point_report(device: Device, point: Point) -> dict[str, Any]:
         "unit": point.unit,
         "text": QUALITY.names[device.quality] if is_bad else point.show(value),
         "is_bad": is_bad,
+        # Why there is no value.
+        "reason": device.reason if is_bad else reason,
     }

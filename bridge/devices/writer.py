@@ -80,6 +80,9 @@ class Writer:
         rule = self._rules.get(change.point)
         change.old = self._device.value(change.point)
         try:
+            if not rule and change.point in self._device.config.map.points:
+                protocol = self._device.profile.protocol.name
+                raise RequestError(Code.BAD_ADDRESS, f"it is skipped, or {protocol} lacks it")
             if not rule or not rule.steps:
                 raise RequestError(Code.BAD_ADDRESS, "it is not writable")
             if callable(change.value) and rule.point.kind == "command":

@@ -54,6 +54,8 @@ def _given(field: FieldInfo, value: Any) -> Any:
 def _cure(key: str, value: Any, known: list[str]) -> str:
     if value is None and key[:1].isdigit():
         return _COMMA
+    if value is None and key.endswith(")"):
+        return "a comma ends a value here; put quotes round the whole expression"
     if value is None and ":" in key:
         return "put a space after the colon"
     return suggest(key, known)

@@ -6,6 +6,17 @@ from dataclasses import dataclass
 
 from bridge.logs import printable
 
+# What other tools call a thing, where the nearest spelling would mislead.
+_OTHER_NAMES = {
+    **dict.fromkeys(("float", "real"), "float32"),
+    **dict.fromkeys(("parity", "stopbits", "stop_bits", "bytesize"), "format"),
+    **dict.fromkeys(("slave", "slave_id"), "address"),
+    "double": "float64",
+    "int": "int16",
+    "uint": "uint16",
+    "speed": "baud",
+}
+
 
 @dataclass(frozen=True, order=True)
 class Problem:
@@ -27,6 +38,8 @@ class FileError(Exception):
 def suggest(word: str, choices: Iterable[str]) -> str:
     """The cure for an unknown word: the nearest known one, or else all of them."""
     known = {choice.lower(): choice for choice in choices}
+    if (meant := _OTHER_NAMES.get(word.lower())) in known:
+        return f"did you mean '{meant}'?"
     if nearest := difflib.get_close_matches(word.lower(), known, n=1):
         return f"did you mean '{known[nearest[0]]}'?"
     if not known:

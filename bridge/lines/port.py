@@ -179,6 +179,8 @@ def _cannot_open(name: str, error: Exception) -> str:
     number = getattr(error, "errno", None)
     if number == errno.ENOENT:
         return f"{name} does not exist; is the adapter plugged in?"
+    if os.strerror(errno.ENOTTY) in str(error):
+        return f"{name} is not a serial port"
     if number in (errno.EBUSY, errno.EAGAIN, errno.EADDRINUSE) or "Access is denied" in str(error):
         return f"{name} {IN_USE}"
     if sys.platform != "win32" and number in (errno.EACCES, errno.EPERM):

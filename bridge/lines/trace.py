@@ -38,7 +38,7 @@ def frames_of(job: Job, answer: Answer) -> Iterator[Frame]:
         yield Frame("--", before, f"skipped: {_why_skipped(job, answer, before)}")
     if reply:
         yield Frame("<<", reply.frame, _meaning(answer))
-    if after:
+    if after and not (protocol.is_text and after == b"\n"):
         yield Frame("--", after, f"skipped: {_why_skipped(job, answer, after)}")
     if answer.miss:
         yield Frame("--", b"", answer.detail)

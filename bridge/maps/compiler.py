@@ -11,11 +11,12 @@ from bridge.maps.fields import Field
 from bridge.maps.instructions import instruction_step
 from bridge.maps.link_settings import check_setting
 from bridge.maps.planner import Planner, conditions_of, inputs_of, names_in
-from bridge.maps.points import STATUS, WRITABLE_KINDS, Point
+from bridge.maps.points import COMMON, STATUS, WRITABLE_KINDS, Point, check_default_type
 from bridge.maps.profile import Profile, Read, Request, Rule, Setup, Step
 from bridge.maps.schema import Formulas, PointKeys
 from bridge.maps.section_schema import ModbusKeys, ReadKeys, SectionKeys, StepKeys, TableWrite
 from bridge.protocols.base import Protocol
+from bridge.protocols.modbus import reference_hint
 
 
 class Compiler:
@@ -81,6 +82,8 @@ class Compiler:
             assert isinstance(self._section, ModbusKeys)
             with self._document.checking(*self._at("registers", name)):
                 entry = tables.entry_of(name, register, self._section)
+                if hint := reference_hint(entry.addresses.start):
+                    self._document.warn(self._at("registers", name), hint)
                 is_command = name in self._points and self._points[name][0].kind == "command"
                 if register.read and not is_command:
                     self._add_field(entry.field)
@@ -209,6 +212,8 @@ class Compiler:
             value = Expression(name)
             if isinstance(self._fields[name].format, TextFormat) != point.is_text:
                 raise ValueError(f"on {self._protocol.name}, only one of point and field is text")
+            if "type" not in keys.model_fields_set and name not in COMMON:
+                check_default_type(point, self._fields[name])
         steps = self._steps(point)
         if point.kind == "command":
             value = None
@@ -273,6 +278,6 @@ class Compiler:
             elif not is_written and keys.model_fields_set & {"value", "unlock"}:
                 self._document.complain(
                     place,
-                    "'value' and 'unlock' here are for writing; a computed point has its "
-                    "'value' under 'points'",
+                    "'value' and 'unlock' here are for writing, so give the point a writable "
+                    "'kind'; a computed point has its 'value' under 'points'",
                 )

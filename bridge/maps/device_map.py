@@ -4,7 +4,7 @@ from pathlib import Path
 
 from bridge.encoding import Value
 from bridge.files.document import Document
-from bridge.files.problems import FileError
+from bridge.files.problems import FileError, Problem
 from bridge.maps.compiler import Compiler
 from bridge.maps.points import Point, build_point
 from bridge.maps.profile import Profile
@@ -20,6 +20,10 @@ def shipped_maps() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.yaml"))}
 
 
+def _schema(protocol: str) -> type[SectionKeys]:
+    return ModbusKeys if protocol == "modbus" else SectionKeys
+
+
 class DeviceMap:
     """A map file, checked on each of its protocols. Raises FileError with every mistake."""
 
@@ -28,6 +32,8 @@ class DeviceMap:
         self._document = document = Document(path)
         self._profiles: dict[object, Profile] = {}
         keys = document.parse(MapKeys, document.root)
+        if not keys:
+            self._check_keys_of_sections()
         document.raise_problems()
         assert keys
         self.keys = keys
@@ -49,6 +55,17 @@ class DeviceMap:
         document.raise_problems()
         self._check_sections()
 
+    def _check_keys_of_sections(self) -> None:
+        """So that a mistake at the top hides none below. Options could stand anywhere in them."""
+        root = self._document.root
+        if isinstance(root, dict) and "options" not in root:
+            for protocol in root.keys() & PROTOCOLS.keys():
+                self._document.parse(_schema(protocol), root[protocol], (protocol,))
+
+    @property
+    def warnings(self) -> list[Problem]:
+        return list(dict.fromkeys(self._document.warnings))
+
     @property
     def factory_protocol(self) -> str:
         return self.keys.protocol or self.protocols[0]
@@ -67,8 +84,7 @@ class DeviceMap:
 
     def _compile(self, protocol: str, options: dict[str, Value], skip: frozenset[str]) -> Profile:
         document = self._document
-        schema = ModbusKeys if protocol == "modbus" else SectionKeys
-        section = document.parse(schema, document.root[protocol], (protocol,), options)
+        section = document.parse(_schema(protocol), document.root[protocol], (protocol,), options)
         document.raise_problems()
         assert section
         points = {name: (point, self.keys.points[name]) for name, point in self.points.items()}

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field, fields, replace
 from fractions import Fraction
 from typing import NamedTuple
 
-from bridge.encoding import Number, NumberFormat, TextFormat, Value, show
+from bridge.encoding import DoesNotFitError, Number, NumberFormat, TextFormat, Value, show
 from bridge.files import scalars
 from bridge.files.problems import suggest
+from bridge.maps.fields import Field
 from bridge.maps.schema import Formulas, PointKeys
 
 FIRST_OWN_OFFSET = 20
@@ -85,7 +86,11 @@ class Point:
             raise ValueError(f"{show(value)} is none of {', '.join(map(str, choices))}")
         if self.length:
             return TextFormat(self.length).decode(TextFormat(self.length).encode(value))
-        raw = self.format.encode(value)
+        try:
+            raw = self.format.encode(value)
+        except DoesNotFitError:
+            self.check_range(value)
+            raise
         if raw == self.format.not_available and not (self.range or choices):
             raise ValueError("the value means 'not available'")
         value = self.format.decode(raw)
@@ -156,6 +161,21 @@ def build_point(name: str, keys: PointKeys, block: int) -> Point:
         )
     copied = {f.name: getattr(keys, f.name) for f in fields(Point) if f.name in given - {"kind"}}
     return Point(name, keys.kind, (slot,), is_bool=type_name == "bool", **copied)
+
+
+def check_default_type(point: Point, source: Field) -> None:
+    """A point without a type is a uint16, which must not quietly cut its field short."""
+    wire = source.format
+    if point.kind != "command" and not (
+        isinstance(wire, NumberFormat)
+        and wire.type.startswith("uint")
+        and len(wire.bits or range(8 * wire.size)) <= 16
+        and point.format == replace(UINT16, scale=wire.scale, add=wire.add)
+    ):
+        raise ValueError(
+            "without a 'type' masters get a uint16, which cannot hold all that its field does; "
+            "give it one, such as float32"
+        )
 
 
 def _format(type_name: str, keys: PointKeys) -> NumberFormat | TextFormat:

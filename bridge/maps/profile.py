@@ -145,5 +145,9 @@ class Profile:
             if rule.point.kind == "measurement"
         )
 
+    def measures(self, read: Read) -> bool:
+        rules = (rule for rule in self.polled_rules if rule.point.kind == "measurement")
+        return any(rule.fields & read.names for rule in rules)
+
     def reads_of(self, fields: frozenset[str]) -> list[Read]:
         return [read for read in self.reads if read.names & fields]

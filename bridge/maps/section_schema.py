@@ -1,6 +1,7 @@
 """The keys of a map's protocol section. They are read with the options as the context."""
 
 import re
+from functools import wraps
 from typing import Annotated, Any, Self
 
 from pydantic import PlainValidator, ValidationInfo, model_validator
@@ -57,10 +58,17 @@ def _skip(value: Any) -> range:
     return range(MAX_DATA + 1) if value == "rest" else scalars.span(0, MAX_DATA)(value)
 
 
+@wraps(_one_of_types := scalars.one_of(*FIELD_TYPES))
+def _field_type(value: Any) -> str:
+    if set(scalars.text(value)) & set("*/"):
+        raise ValueError("beside other keys, write it as type: int16, scale: 0.1")
+    return _one_of_types(value)
+
+
 class Form(Section):
     """How a value is written in bytes. The short forms are `int16`, `int16 / 10`, `uint8 * 2`."""
 
-    type: Annotated[str, PlainValidator(scalars.one_of(*FIELD_TYPES))] = "uint16"
+    type: Annotated[str, PlainValidator(_field_type)] = "uint16"
     order: Order = "ABCD"
     scale: Scale = 1
     add: Number = 0

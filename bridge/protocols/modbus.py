@@ -18,6 +18,17 @@ _REFUSALS = {
 }
 
 
+def reference_hint(address: int) -> str | None:
+    """For an address that looks like the number by which manuals count a register, from 1."""
+    table, number = divmod(address, 10000)
+    if table not in (3, 4) or not number:
+        return None
+    return (
+        f"{address} is taken as the address on the wire, counted from 0; "
+        f"if you mean the {table}xxxx number, write {number - 1}"
+    )
+
+
 def crc(frame: bytes) -> bytes:
     return FramerRTU.compute_CRC(frame).to_bytes(2)
 

@@ -8,6 +8,7 @@ from bridge.failures import Code, RequestError
 from bridge.maps.points import QUALITY
 from bridge.maps.section_schema import TABLES
 from bridge.maps.tables import BIT_TABLES
+from bridge.protocols.modbus import reference_hint
 
 # When one read meets several faults, the one that comes last here is its exception.
 _FAULTS = (None, Code.DEVICE_FAILURE, Code.NO_ANSWER, Code.LINE_DOWN)
@@ -42,7 +43,9 @@ class Table:
         for address in start, start + count - 1:
             if address >= len(self._mapped) or not self._mapped[address]:
                 reason = f"address {address} lies outside every block and placed register"
-                raise RequestError(Code.BAD_ADDRESS, reason)
+                raise RequestError(
+                    Code.BAD_ADDRESS, "; ".join(filter(None, (reason, reference_hint(start))))
+                )
 
     def refusal(self, start: int, count: int) -> RequestError:
         try:

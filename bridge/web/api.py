@@ -88,7 +88,7 @@ class Api:
             path, _, query = call.target.partition("?")
             parts = [unquote(part) for part in path.split("/")[1:]]
             match call.method, parts:
-                case "POST" | "PUT", ["api", "devices", device, "points", point]:
+                case "POST", ["api", "devices", device, "points", point]:
                     return await self._write(call, device, point)
                 case "GET" | "HEAD", _:
                     return self._get(parts, {k: v[0] for k, v in parse_qs(query).items()})

@@ -174,3 +174,15 @@ def test_every_commands_help_has_an_example_that_parses(cli):
     for command in commands:
         example = cli(command, "--help").stdout.partition("example:\n  modbus-bridge ")[2]
         assert parse(example.partition(">")[0].split()).command == command
+
+
+def test_a_setting_that_cannot_be_read_says_why(bench, cli, background, tmp_path):
+    (tmp_path / "own.yaml").write_text(
+        "format: 1\nmodel: Own\npoints: {temperature: {}, limit: {offset: 20, kind: setting}}\n"
+        "modbus: {registers: {temperature: {input: 1}, limit: {holding: 40011}}}"
+    )
+    bench(Tqs4("modbus"), map="own.yaml")
+    done = cli("read", "site.yaml", "it.limit")
+    assert "not available (it answers the read of limit with exception 02" in done.stdout
+    assert "own.yaml:4: modbus.registers.limit" in done.stderr and "write 10" in done.stderr
+    background("run", "site.yaml", ready="answers the read of limit with exception 02")

@@ -62,6 +62,8 @@ def test_check_prints_the_table_and_the_load(cli, site):
     done = cli("check", site())
     assert re.search(r"1 +102 +40103 +office.temperature +int16 +0.1 +°C +r\n", done.stdout)
     assert ("expected load 6%" in done.stdout, done.stderr) == (True, "")
+    routes = cli("check", site(more="routes: [{unit_id: 30-40, line: rs485}]")).stdout
+    assert "Unit id 30-40 passes reads to slave 30-40 on line 'rs485'\n" in routes
     more = "  b: {map: tqs4, line: rs485, address: 2, base: 200, poll: 50ms}"
     assert "cannot carry all its polls" in cli("check", site(more=more)).stderr
 

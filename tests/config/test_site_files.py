@@ -162,6 +162,14 @@ def test_all_mistakes_at_once(problems):
     ]
 
 
+def test_a_wrong_key_hides_no_wrong_map_or_line(problems):
+    assert len(problems(SITE + "  b: {map: tqs5, line: rs458, base: 200, poll: 5}")) == 3
+
+
+def test_a_converter_needs_its_scheme(problems):
+    assert "socket://10.0.0.9:4001" in problems(SITE.replace("/dev/ttyUSB0", "10.0.0.9:4001"))[0]
+
+
 def test_two_lines_on_one_port(problems):
     [problem] = problems(SITE.replace("devices", "  second: {port: /dev/ttyUSB0}\ndevices"))
     assert "line 'rs485' has /dev/ttyUSB0 too" in problem

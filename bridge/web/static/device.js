@@ -88,7 +88,8 @@ export function devicePage(encodedName) {
     device.points.forEach((point, index) => {
       const [, value, registers, raw] = rows[index].children;
       const text = typeof point.value === "string" ? point.value : point.text;
-      fill(value, point.is_bad ? badge("bad", text) : span(point.value === null ? "absent" : "text", text));
+      const shown = point.is_bad ? badge("bad", text) : span(point.value === null ? "absent" : "text", text);
+      fill(value, shown, !point.is_bad && el("small", { className: "about" }, point.reason));
       fill(registers, ...point.registers.map((place) => register(place, showsUnit)));
       fill(raw, ...point.registers.map(words));
     });
