@@ -94,10 +94,13 @@ class Runtime:
         await asyncio.gather(*(self._writers[name].retire() for name in devices))
         await _cancel([self._polling.pop(name) for name in devices])
         await asyncio.gather(*(self.lines[name].stop() for name in lines))
-        self.lines = {name: line for name, line in self.lines.items() if name not in lines}
+        closed = {line.settings.port: line for line in map(self.lines.pop, lines)}
         for name in devices:
             del self.pollers[name]
         self._adopt(site)
+        for line in self.lines.values():
+            if earlier := closed.get(line.settings.port):
+                line.take_over(earlier)
         for callback in self.on_reload:
             callback()
         self.start()
@@ -143,6 +146,7 @@ class Runtime:
         now = time.monotonic()
         for poller in self._pollers_on(line):
             poller.device.line_changed(line.down, now)
+            poller.poll_soon()
         self.fresh_until = 0.0
 
     def _exchanged(self, line: Line, job: Job, answer: Answer) -> None:

@@ -22,7 +22,7 @@ def main(options: Namespace) -> int:
     profile = device.profile
     body = flag("HEX", partial(_body, profile.protocol), " ".join(options.hex))
     known = (read.request for read in profile.reads if read.request.body == body)
-    request = next(known, Request(body, Layout([Piece(ANY_SIZE)])))
+    request = next(known, Request(body, Layout([Piece(ANY_SIZE)]), takes_stream=True))
     if options.unlock and not profile.unlock:
         raise CommandError(f"the map has no unlock on {profile.protocol.name}", WRONG_USAGE)
     job = Job(target_of(device), (*(profile.unlock * options.unlock), request), due=0)

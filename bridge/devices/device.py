@@ -65,6 +65,7 @@ class Device:
         self._line_down: str | None = None
         self._lost: str | None = None
         self._last_miss = ""
+        self._reported = self.quality
         self._faults: dict[str, NoValueError] = {}
         self._conditions: list[State | None] | None = None
         self._was_faulty: set[str] = set()
@@ -121,9 +122,15 @@ class Device:
             return
         self.misses += 1
         self._last_miss = answer.detail
-        if self.misses >= MISSES_TO_NO_ANSWER:
+        if self.is_dead:
             self._forget(answer.detail)
             self._update(())
+            if self._reported is not self.quality:
+                self._report(self.quality)
+
+    @property
+    def is_dead(self) -> bool:
+        return self.misses >= MISSES_TO_NO_ANSWER
 
     def _forget(self, reason: str) -> None:
         """What comes back may be another unit, or set up otherwise."""
@@ -242,9 +249,13 @@ class Device:
     def _report(self, before: Quality) -> None:
         config = self.config
         who = f"device '{self.name}' (line '{config.line}', address {config.address})"
+        # The line speaks for all its devices when it goes down and comes back.
+        if Quality.LINE_DOWN in (before, self.quality):
+            self._reported = Quality.LINE_DOWN
+            return
+        self._reported = self.quality
         if self.quality is Quality.GOOD:
             self._log.log(logging.INFO, f"{who} is good")
-        # The line speaks for all its devices when it goes down and comes back.
-        elif Quality.LINE_DOWN not in (before, self.quality):
+        else:
             level = logging.INFO if self.quality is Quality.NO_VALUE else logging.WARNING
             self._log.log(level, f"{who}: {QUALITY.names[self.quality]}: {self.reason}")

@@ -52,14 +52,18 @@ class Poller:
         old = self.device.config
         self.device.config = replace(config, map=old.map, profile=old.profile)
         if (config.poll, config.max_age) != (old.poll, old.max_age):
-            self.read_again(list(old.profile.polls))
+            self.poll_soon()
+
+    def poll_soon(self) -> None:
+        self._poll_due = min(self._poll_due, time.monotonic())
+        self._woken.set()
 
     def read_again(self, reads: list[Read]) -> None:
         """A write may have changed what these hold."""
         for read in reads:
             self._due.pop(read, None)
             if read.cadence is Cadence.POLL:
-                self._poll_due = min(self._poll_due, time.monotonic())
+                self.poll_soon()
         self._woken.set()
 
     async def run(self) -> None:
@@ -97,6 +101,8 @@ class Poller:
             if read := self._next_slow_read() if is_answering else None:
                 is_answering = await self._read_slow(read)
             now = time.monotonic()
+            if not is_answering:
+                self._poll_due = min(self._poll_due, now + RECOVERY_INTERVAL)
             if now >= self._poll_due:
                 return
             if not read:

@@ -6,7 +6,7 @@ import time
 from bridge.devices.poller import Poller
 from bridge.encoding import DoesNotFitError, Value, show
 from bridge.failures import Code, RequestError
-from bridge.lines.jobs import Answer, Job, Turn
+from bridge.lines.jobs import Answer, Job, Role, Turn
 from bridge.maps.expressions import LackingError, Lookup, NoValueError, UnreadError
 from bridge.maps.profile import Read, Request, Rule, Step
 
@@ -71,7 +71,7 @@ class Procedure:
         finally:
             if rule.fields & device.profile.conditions:
                 device.doubt_conditions()
-                self._poller.read_again(list(device.profile.polls))
+                self._poller.poll_soon()
         return True
 
     async def save(self) -> None:
@@ -146,14 +146,19 @@ class Procedure:
     ) -> list[Answer]:
         """The answers of every try, of which the last is a reply."""
         answers: list[Answer] = []
-        for attempt in range(1 + (self._line.settings.retries if may_retry else 0)):
-            job = Job(self._device.target, requests, self._began, turn=self._turn)
+        # A dead device is asked once, and only when the line has time for it.
+        is_probe = self._device.is_dead and not self._turn.started
+        role = Role.PROBE if is_probe else Role.POLL
+        for attempt in range(1 + self._line.settings.retries * (may_retry and not is_probe)):
+            job = Job(self._device.target, requests, self._began, role, self._turn)
             job.is_retry, job.purpose = attempt > 0, purpose
             for answer in await self._line.run(job):
                 self._device.count(answer)
                 answers.append(answer)
             if not answers[-1].miss:
                 return answers
+        # However seldom it is polled, only a poll finds out whether it is still there.
+        self._poller.poll_soon()
         raise RequestError(Code.NO_ANSWER, answers[-1].detail)
 
     async def read(self, fields: frozenset[str]) -> None:

@@ -143,9 +143,13 @@ class Writer:
                 finally:
                     self._lock.release()
         except RequestError as error:
-            if not any(change.outcome for change in changes):
-                sent[0].outcome = error
-            raise
+            failure = error
+            if error.code is Code.BUSY and self._device.is_dead and not turn.started:
+                failure = RequestError(Code.NO_ANSWER, f"not sent: {self._device.reason}")
+            failed = next((change for change in changes if change.outcome is error), sent[0])
+            if failed.outcome in (None, error):
+                failed.outcome = failure
+            raise failure from None
 
     @staticmethod
     def _fires(change: Change, changes: list[Change]) -> bool:

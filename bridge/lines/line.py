@@ -50,6 +50,10 @@ class Line:
         self._scheduler = Scheduler(settings.timeout)
         self._thread = threading.Thread(target=self._work, name=f"line {name}", daemon=True)
 
+    def take_over(self, earlier: "Line") -> None:
+        """Replies to what the port was asked before it was reopened may still come."""
+        self._scheduler.inherit(earlier._scheduler)
+
     def start(self) -> None:
         if not self._thread.ident:
             self._thread.start()
@@ -172,7 +176,7 @@ class Line:
             try:
                 port = Port(self.settings)
                 try:
-                    self._serve(Wire(port, self.settings))
+                    self._serve(port)
                 finally:
                     port.close()
             except Exception as error:
@@ -182,7 +186,9 @@ class Line:
                 with self._changed:
                     self._changed.wait_for(lambda: self._stopping, REOPEN_INTERVAL)
 
-    def _serve(self, wire: Wire) -> None:
+    def _serve(self, port: Port) -> None:
+        """Returns when the port is to be opened again."""
+        wire = Wire(port, self.settings)
         # A converter that is busy with another client accepts the connection, and then closes it.
         wire.listen(0.1 if self.settings.is_network else 0)
         self._loop.call_soon_threadsafe(self._set_down, None)
@@ -193,6 +199,9 @@ class Line:
                 wire.listen()
                 continue
             misses = misses + 1 if self._do(wire, job)[-1].miss else 0
+            # A write that has failed must not be delivered later.
+            if misses and job.turn and job.turn.is_write and port.has_unsent():
+                return
             if (
                 self.settings.is_network
                 and misses >= RECONNECT_AFTER_MISSES

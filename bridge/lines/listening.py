@@ -57,6 +57,11 @@ class Listening:
                 self.flaw = str(error)
         return found
 
-    def learn_about_echo(self, reply: Reply | None) -> None:
-        if self._echo.is_possible and not self.echoed and self.sent not in self.heard:
-            self._echo.saw_none(self.sent, self.heard.replace(reply.frame if reply else b"", b""))
+    def learn_about_echo(self, reply: Reply | None, is_test: bool) -> None:
+        if self.echoed:
+            return
+        if reply or is_test:
+            stray = self.heard.replace(reply.frame, b"", 1) if reply else self.heard
+            self._echo.saw_none(self.sent, stray, is_proof=bool(reply))
+        else:
+            self._echo.saw_no_reply()

@@ -4,6 +4,7 @@ import errno
 import os
 import select
 import socket
+import struct
 import sys
 import time
 from contextlib import ExitStack, suppress
@@ -114,15 +115,28 @@ class Port:
             self._serial.rs485_mode = serial.rs485.RS485Settings(not inverted, inverted)
             if line.direction != "kernel":
                 self._serial.rts = inverted
-        if line.port.startswith("socket://"):
-            with socket.socket(fileno=socket.dup(self._serial.fileno())) as connection:
-                connection.setblocking(False)
-                connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-                keep_alive(connection)
+        if connection := self._connection:
+            connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            keep_alive(connection)
+            # Closing drops what has not been sent, which would otherwise go when the link is back.
+            linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+            connection.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, linger)
         elif sys.platform != "win32" and self._has_handle and not is_pseudo_terminal(line.port):
             # pyserial's lock binds only programs that ask for it. This one binds all but root.
             fcntl.ioctl(self._serial.fileno(), termios.TIOCEXCL)
             self._locked = True
+
+    @property
+    def _connection(self) -> socket.socket | None:
+        """pyserial offers no other way to the socket of an RFC 2217 port."""
+        return getattr(self._serial, "_socket", None)
+
+    def has_unsent(self) -> bool:
+        """Whether a converter has yet to acknowledge bytes. Where that is not known, it may."""
+        if sys.platform == "linux" and self._connection:
+            with suppress(OSError):
+                return any(fcntl.ioctl(self._connection, termios.TIOCOUTQ, bytes(4)))
+        return self._connection is not None
 
     def read(self, timeout: float) -> bytes:
         """What has come, as soon as anything has; nothing after `timeout` seconds."""

@@ -33,6 +33,11 @@ class Scheduler:
         self._probe_after = 0.0
         self._probe_cost = 0.0
 
+    def inherit(self, earlier: "Scheduler") -> None:
+        longer = (1 + LATE_TIMEOUTS) * max(0.0, self._timeout - earlier._timeout)
+        for key, (body, until) in earlier._unanswered.items():
+            self._unanswered[key] = Unanswered(body, until + longer)
+
     def release(self, turn: Turn) -> None:
         if self._holder is turn:
             self._holder = None
@@ -60,6 +65,9 @@ class Scheduler:
         if not candidates:
             return later
         job = min(candidates, key=self._rank)
+        if job.role is Role.PROBE:
+            # The dead take turns, whoever asks for them.
+            job = min((each for each in ready if each.role is Role.PROBE), key=lambda j: j.due)
         self.jobs.remove(job)
         self._repay(idle)
         if job.turn:

@@ -30,6 +30,7 @@ ECHO_TEST = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
 
 Found = list[tuple[Reply, Fields]]
 NEVER_SILENT = "the line is never silent; is there a second master, or a broken wire?"
+LIKE_STREAM = "its reply cannot be told from its stream; turn the stream off"
 TWINS = "two replies came to one request; two devices probably share this address"
 
 
@@ -142,7 +143,7 @@ class Wire:
         else:
             answer.reply, answer.fields = found[0]
             self._linger[target.key] = 0.0
-        listening.learn_about_echo(answer.reply)
+        listening.learn_about_echo(answer.reply, is_test=request is ECHO_TEST)
         if answer.reply:
             frame = answer.reply.frame
             listening.forget(listening.heard.find(frame) + len(frame))
@@ -210,6 +211,8 @@ class Wire:
         frame or the true reply would follow within their distance plus one time-out.
         """
         assert self._previous
+        if not first.request.may_repeat:
+            return replace(first, reply=None, fields={}, miss=Miss.GARBLED, detail=LIKE_STREAM)
         if not self._await_silence(target):
             return Answer(first.request, self._clock(), miss=Miss.GARBLED, detail=NEVER_SILENT)
         extra = self._previous.replies()
@@ -221,7 +224,7 @@ class Wire:
                 (second.reply, second.fields), second.asked_at = plain[-1], first.asked_at
             elif extra:
                 second.reply, second.fields, second.miss = None, {}, Miss.GARBLED
-                second.detail = "its reply cannot be told from its stream; turn the stream off"
+                second.detail = LIKE_STREAM
         return second
 
 

@@ -104,9 +104,9 @@ class Compiler:
             takes_stream = bool(keys.stream and keys.stream(lookup_in(self._options)))
         except NoValueError as error:
             raise ValueError(str(error)) from None
-        return Read(
-            replace(request, takes_stream=takes_stream), when=keys.when, optional=keys.optional
-        )
+        may_repeat = not any(field.clears for field in request.reply.fields)
+        request = replace(request, takes_stream=takes_stream, may_repeat=may_repeat)
+        return Read(request, when=keys.when, optional=keys.optional)
 
     def _check_fixed(self, names: frozenset[str]) -> None:
         for name in sorted(names - self._options.keys()):

@@ -29,6 +29,8 @@ class Request:
     reply: Layout
     # Frames that the device sends unasked count as its reply.
     takes_stream: bool = False
+    # It only reads, and clears nothing.
+    may_repeat: bool = False
 
     def __str__(self) -> str:
         names = [field.name for field in self.reply.fields]

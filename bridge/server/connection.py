@@ -207,6 +207,7 @@ class Connection(asyncio.Protocol):
             self._not_reading_since = monotonic()
         elif not is_full and not self._is_reading:
             self._transport.resume_reading()
+            asyncio.get_running_loop().call_later(PIECE_TIME, self._caught_up)
         self._is_reading = not is_full
         if self._pause:
             self._pause.cancel()
@@ -214,6 +215,11 @@ class Connection(asyncio.Protocol):
             self._pause = asyncio.get_running_loop().call_later(PIECE_TIME, self._after_pause)
         elif is_done and self._reads_in_a_row >= READS_FOR_LANE:
             self._enter_lane()
+
+    def _caught_up(self) -> None:
+        """Whatever had waited in the socket has come by now, so later requests are new."""
+        if self._is_reading:
+            self._not_reading_since = None
 
     def _enter_lane(self) -> None:
         handle = self._transport.get_extra_info("socket").fileno()

@@ -123,7 +123,7 @@ class Dispatcher:
     ) -> bytes:
         pdu, function = request.pdu, request.pdu[0]
         _check_form(pdu)
-        table = self._units[request.unit_id][_TABLES.get(function, "holding")]
+        table = self._table(request)
         if function == 17:
             # pymodbus would put the run indicator last, and masters look for it second.
             name = f"{pymodbus_glue.PRODUCT} {__version__}".encode()
@@ -134,6 +134,8 @@ class Dispatcher:
             return pdu
 
         def read(start: int, count: int) -> Sequence[int]:
+            # A reload during the write of function 23 has replaced the image.
+            table = self._table(request)
             if not (data := self._read(table, start, count)):
                 raise table.refusal(start, count)
             return struct.unpack(f">{count}H", data) if table.width == 2 else data
@@ -145,6 +147,11 @@ class Dispatcher:
             await write_points(changes_of(table, start, data))
 
         return await pymodbus_glue.execute(pdu, read, write)
+
+    def _table(self, request: Request) -> Table:
+        if request.unit_id not in self._units:
+            raise RequestError(Code.LINE_DOWN, "a reload has taken the unit id away")
+        return self._units[request.unit_id][_TABLES.get(request.pdu[0], "holding")]
 
     def _read(self, table: Table, start: int, count: int) -> bytearray | None:
         if time.monotonic() >= self.runtime.fresh_until:

@@ -48,14 +48,10 @@ class Router:
         name = f"slave {route.address} on line '{route.line}'"
         target = Target(name, PROTOCOLS["modbus"], route.address)
         if only_reads(pdu):
-            return await self._read(master, route, line, target, pdu, asked_at)
-        turn = Turn(asked_at + self.write_deadline, lambda: master.is_connected)
+            return await self._pass(master, route, line, target, pdu, asked_at)
         what = f"write by {master.address}: {pdu.hex(' ')} to {name}"
         try:
-            with line.turn(turn):
-                reply = _pdu(
-                    await self._ask(route, line, Job(target, _request(pdu), asked_at, turn=turn))
-                )
+            reply = await self._pass(master, route, line, target, pdu, asked_at)
         except RequestError as error:
             writer.log.warning("%s: failed with %02X: %s", what, error.code, error)
             raise
@@ -63,16 +59,17 @@ class Router:
         writer.log.log(level, "%s: it answers %s", what, reply.hex(" "))
         return reply
 
-    async def _read(
+    async def _pass(
         self, master: Master, route: Route, line: Line, target: Target, pdu: bytes, asked_at: float
     ) -> bytes:
         # A dead slave is asked like a dead device: once, and only when the line has time for it.
-        is_dead = self._misses[route] >= MISSES_TO_NO_ANSWER
-        deadline = asked_at + (self.write_deadline if is_dead else READ_DEADLINE)
-        turn = Turn(deadline, lambda: master.is_connected, is_write=False)
+        is_dead, is_write = self._misses[route] >= MISSES_TO_NO_ANSWER, not only_reads(pdu)
+        is_patient = not is_dead and not is_write
+        deadline = asked_at + (READ_DEADLINE if is_patient else self.write_deadline)
+        turn = Turn(deadline, lambda: master.is_connected, is_write)
         role = Role.PROBE if is_dead else Role.POLL
         with line.turn(turn):
-            for attempt in range(1 if is_dead else 1 + line.settings.retries):
+            for attempt in range(1 + line.settings.retries * is_patient):
                 job = Job(target, _request(pdu), asked_at, role, turn, is_retry=attempt > 0)
                 try:
                     answer = await self._ask(route, line, job)
@@ -81,8 +78,8 @@ class Router:
                         raise RequestError(Code.NO_ANSWER, "it has stopped answering") from None
                     raise
                 if answer.reply:
-                    break
-        return _pdu(answer)
+                    return answer.reply.frame[1:-2]
+        raise RequestError(Code.NO_ANSWER, answer.detail)
 
     async def _ask(self, route: Route, line: Line, job: Job) -> Answer:
         [answer] = await line.run(job)
@@ -104,9 +101,3 @@ def _request(pdu: bytes) -> tuple[Request]:
         sizes = range(min(least, MAX_DATA - 1), MAX_DATA)
         pieces = [Piece(exactly(1), counts_the_rest=True), Piece(sizes)]
     return (Request(pdu, Layout(pieces)),)
-
-
-def _pdu(answer: Answer) -> bytes:
-    if not answer.reply:
-        raise RequestError(Code.NO_ANSWER, answer.detail)
-    return answer.reply.frame[1:-2]

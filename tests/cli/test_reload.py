@@ -7,7 +7,7 @@ import pytest
 import yaml
 
 from bridge.cli.run import reload
-from bridge.simulator import SimulatedLine, Thco2, Tqs4
+from bridge.simulator import QaTemp, SimulatedLine, Thco2, Tqs4
 from tests.harness import GOOD, Master, eventually, mbap, until, writes_to
 
 
@@ -117,3 +117,23 @@ def test_sighup(background, tmp_path):
         running.process.send_signal(signal.SIGHUP)
         master.await_quality(GOOD, 200)
         assert master.read(132) == 450
+
+
+def test_function_23_reads_what_it_wrote_across_a_reload(rig):
+    device = Thco2(drift=False)
+    setup = rig(device)
+    device.response_time = 0.5
+    setup.master.socket.sendall(mbap("17 0084 0001 0084 0001 02 01C2"))
+    until(lambda: writes_to(device))
+    edit(setup, lambda site: None)
+    assert setup.master.receive()[2] == bytes.fromhex("17 02 01C2")
+
+
+def test_a_late_reply_is_not_taken_for_another_on_a_reopened_line(rig):
+    site = {"devices": {}, "routes": [{"unit_id": 30, "line": "bus"}]}
+    device = QaTemp(address=30, response_time=1.4)
+    setup = rig(device, site=site, line={"timeout": "500ms", "retries": 0})
+    assert setup.master.read(0, unit=30) == "0B"
+    device.response_time = 1
+    edit(setup, lambda site: site["lines"]["bus"].update(timeout="1.5s"))
+    assert setup.master.read(2, unit=30) in (4711, "0B")

@@ -8,7 +8,7 @@ from bridge.config.loader import load_site
 from bridge.devices.device import Device, Quality
 from bridge.failures import Code
 from bridge.lines.jobs import Answer, Miss
-from bridge.simulator import Thco2, Tqs4, Ts101u
+from bridge.simulator import Fault, Thco2, Tqs4, Ts101u
 from tests.harness import FAULT, GOOD, LINE_DOWN, NO_ANSWER, NOT_AVAILABLE, eventually, until
 
 FAST = {"timeout": "200ms"}
@@ -141,3 +141,20 @@ def test_a_fault_of_days_logs_its_start_and_its_end(tmp_path, caplog):
         fake.at(second)
     fake.poll(300_000)
     assert [line.partition(")")[2][:11] for line in caplog.messages] == [": no answer", " is good"]
+
+
+def test_recovery_does_not_wait_for_a_rare_poll(rig, caplog):
+    device = Thco2(drift=False)
+    setup = rig(device, line=FAST, poll="1h", max_age="5h")
+    master = setup.master
+    setup.wire.inject(Fault.DROP_REPLY, 2, lambda frame: frame[6] == 0x37)
+    assert master.write(132, 450) == "0B"
+    eventually(lambda: master.read(132), 450)
+    setup.wire.unplug()
+    master.await_quality(LINE_DOWN)
+    caplog.clear()
+    device.muted = True
+    setup.wire.plug()
+    until(lambda: "no answer: no reply" in caplog.text)
+    device.muted = False
+    master.await_quality(GOOD)

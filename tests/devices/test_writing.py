@@ -6,8 +6,18 @@ import struct
 import pytest
 
 from bridge.maps.device_map import DeviceMap, shipped_maps
-from bridge.simulator import Fault, QaTemp, Thco2, Tqs4, TxRs485
-from tests.harness import GOOD, LINE_DOWN, MAPS, eventually, mbap, requests_to, until, writes_to
+from bridge.simulator import Fault, QaTemp, Thco2, Tqs4, Ts101u, TxRs485
+from tests.harness import (
+    GOOD,
+    LINE_DOWN,
+    MAPS,
+    NO_ANSWER,
+    eventually,
+    mbap,
+    requests_to,
+    until,
+    writes_to,
+)
 
 UNLOCK, SAVE = "06 00 00 00 FF", "06 07 D0 00 02"
 LABEL = b"BOILER ROOM 1".ljust(16)
@@ -325,3 +335,24 @@ def test_each_write_is_logged_and_text_stays_text(rig, caplog):
         "3001 is outside 0 to 3000",
         f"write by 127.0.0.1: d1.label from '{' ' * 16}' to 'a\\nERROR b': done",
     ]
+
+
+def test_writes_to_a_dead_device_are_0b_and_take_no_more_than_its_share(rig):
+    living, dead = Tqs4(address=1), Thco2(address=2)
+    setup = rig(living, dead, line=FAST, poll="0", site={"server": {"write_deadline": "20ms"}})
+    dead.muted = True
+    setup.master.await_quality(NO_ANSWER, 200)
+    setup.wire.transcript.clear()
+    assert [setup.master.write(232, 450) for _ in range(20)] == ["0B"] * 20
+    assert sum(frame[6] == 0x38 for _, _, frame in list(setup.wire.transcript)) < 10
+
+
+def test_a_command_is_not_repeated_to_tell_its_reply_from_a_stream(rig, tmp_path):
+    (tmp_path / "own.yaml").write_text(
+        "format: 1\nmodel: Own\npoints: {temperature: {}, go: {offset: 20, kind: command}}\nat:\n"
+        "  reads: {instruction: AT+READ=1, reply: [temperature: decimal], stream: true}\n"
+        "  writes: {go: {instruction: AT+READ=2, reply: [skip: rest]}}"
+    )
+    device = Ts101u("at")
+    master = rig(device, map="own.yaml", line=FAST).master
+    assert (master.fire(120), requests_to(device).count("AT+READ=2")) == ("0B", 1)

@@ -1,7 +1,9 @@
 """Ports of every kind, with Debian's ser2net and socat as the servers."""
 
+import ctypes
 import errno
 import socket
+import struct
 import subprocess
 
 import pytest
@@ -11,7 +13,7 @@ import serial.rs485
 from bridge.config.schema import LineKeys
 from bridge.lines.port import Port, PortError
 from bridge.simulator import SimulatedLine, Thco2
-from tests.harness import GOOD, LINE_DOWN, free_port, need
+from tests.harness import GOOD, LINE_DOWN, PATIENCE, free_port, need
 
 
 @pytest.fixture
@@ -109,3 +111,24 @@ def test_a_converter_that_is_off():
         unused.bind(("127.0.0.1", 0))
         with pytest.raises(PortError, match=r"socket://127.0.0.1:\d+ \(Connection refused\)"):
             Port(keys(f"socket://127.0.0.1:{unused.getsockname()[1]}"))
+
+
+def test_a_write_that_a_converter_has_not_taken_is_never_delivered_later(start, cleanup):
+    server = cleanup.enter_context(socket.create_server(("127.0.0.1", 0)))
+    line = {"port": f"socket://127.0.0.1:{server.getsockname()[1]}", "echo": False}
+    site = {"lines": {"a": line}, "routes": [{"unit_id": 9, "line": "a", "write": True}]}
+    master = start(site | {"server": {"write_deadline": "20s"}}).connect()
+    server.settimeout(PATIENCE)
+    converter = cleanup.enter_context(server.accept()[0])
+    # A socket filter of one instruction, "keep nothing", stands for a cable that is pulled.
+    attach, detach = 26, 27
+    keep_nothing = ctypes.create_string_buffer(struct.pack("HBBI", 6, 0, 0, 0))
+    program = struct.pack("HP", 1, ctypes.addressof(keep_nothing))
+    converter.setsockopt(socket.SOL_SOCKET, attach, program)
+    assert master.write(7, 1, unit=9) == "0B"
+    cleanup.enter_context(server.accept()[0])
+    converter.setsockopt(socket.SOL_SOCKET, detach, 0)
+    converter.settimeout(PATIENCE)
+    converter.send(b"?")
+    with pytest.raises(ConnectionResetError):
+        converter.recv(100)

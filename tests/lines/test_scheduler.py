@@ -102,3 +102,17 @@ def test_spinel_97_needs_no_such_wait():
     scheduler.finish(job(1, protocol="spinel97"), 9.75, 10, missed=b"poll")
     scheduler.jobs.append(different := job(1, b"other", "spinel97"))
     assert scheduler.take(10) is different
+
+
+def test_a_master_that_keeps_asking_a_dead_slave_leaves_other_dead_their_turn():
+    asked = job(30, role=Role.PROBE, turn=Turn(1e9, is_write=False))
+    tries = Counter(each for each, _, _ in run([asked, job(1, role=Role.PROBE), job(2)], 60))
+    assert min(tries.values()) >= 7
+
+
+def test_a_reopened_line_remembers_what_is_unanswered():
+    old, new = Scheduler(TIMEOUT), Scheduler(1)
+    old.finish(job(1), 9.75, 10, missed=b"poll")
+    new.inherit(old)
+    new.jobs.append(job(1, b"other"))
+    assert new.take(10) == 9.75 + 3

@@ -310,3 +310,12 @@ def test_a_stalled_loop_serves_nothing_that_has_grown_too_old(rig, monkeypatch):
     monkeypatch.setattr("bridge.server.dispatch.time", clock)
     setup.bridge.call(lambda: monkeypatch.setattr("bridge.runtime.time", clock))
     assert setup.master.read(102) == "0B"
+
+
+def test_a_write_long_after_a_burst_has_its_own_deadline(rig):
+    setup = rig(Thco2())
+    master, [served] = setup.master, pool(setup)
+    master.socket.sendall(mbap(READ) * 600)
+    assert len([master.receive() for _ in range(600)]) == 600
+    until(lambda: served._not_reading_since is None)
+    assert master.write(132, 450) == "ok"

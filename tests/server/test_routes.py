@@ -110,3 +110,17 @@ def test_polls_and_routes_share_a_saturated_line(rig):
         master.socket.sendall(mbap("03 0002 0001", 30) * 50)
     replies = {master.receive()[2].hex() for master in masters for _ in range(50)}
     assert (replies, len(polled.requests) > 30) == ({"03021267"}, True)
+
+
+@pytest.mark.parametrize("was_heard", [False, True])
+def test_an_adapter_that_was_dead_for_a_while_still_echoes(gateway, was_heard):
+    device = QaTemp(address=30)
+    setup = gateway(device, line={"timeout": "400ms", "retries": 0})
+    if was_heard:
+        setup.wire.echo = True
+        assert setup.master.read(0, unit=30) == 10
+    device.muted, setup.wire.echo = True, False
+    assert [setup.master.write(110, 5, unit=41) for _ in range(2)] == ["0B"] * 2
+    assert setup.master.read(0, unit=30) == "0B"
+    setup.wire.echo = True
+    assert setup.master.write(110, 5, unit=41) == "0B"
