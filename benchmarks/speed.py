@@ -190,7 +190,10 @@ def main():
     rigs.build()
     print(f"{os.cpu_count()} cores, {platform.platform()}, Python {platform.python_version()}")
     for name in options.parts or parts:
+        stolen, began = rigs.stolen_seconds(), time.monotonic()
         parts[name](options.turns, options.seconds)
+        share = (rigs.stolen_seconds() - stolen) / (time.monotonic() - began) / os.cpu_count()
+        print(f"({name}: the host took {share:.1%} of the processors' time)")
 
 
 if __name__ == "__main__":

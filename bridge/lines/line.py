@@ -11,6 +11,7 @@ from bridge.config.schema import LineKeys
 from bridge.failures import Code, RequestError
 from bridge.lines.jobs import Answer, Job, Turn
 from bridge.lines.port import Port, PortError
+from bridge.lines.priority import wake_promptly
 from bridge.lines.scheduler import Scheduler
 from bridge.lines.wire import LONGEST_FRAME, Wire
 from bridge.logs import Throttle
@@ -171,6 +172,7 @@ class Line:
     # Everything below runs in the line's thread.
 
     def _work(self) -> None:
+        wake_promptly()
         while not self._stopping:
             self.alive_at = time.monotonic()
             try:

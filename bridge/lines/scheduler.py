@@ -11,7 +11,7 @@ MASTER_TIME_PER_POLL_TIME = 1.5
 # How long the line waits for the next request of a poll that masters would otherwise crowd out.
 POLL_GRACE = 0.005
 # Of a busy line's time. The promise is 10%.
-DEAD_SHARE = 0.07
+DEAD_SHARE = 0.06
 # A reply may still come for this many time-outs after its own.
 LATE_TIMEOUTS = 2
 

@@ -66,7 +66,7 @@ class FastLane:
         if self._version is not runtime.image.version:
             self._version = runtime.image.version
             self._replies.clear()
-        lent, known = self._lent, self._replies.get
+        lent, known, answered = self._lent, self._replies.get, []
         for handle, _ in self._events.poll(0, BATCH):
             lender, link = lent[handle]
             try:
@@ -77,9 +77,11 @@ class FastLane:
             if not reply:
                 lender.take_back(received=data)
                 continue
-            reply = data[:2] + reply
             lender.active_at = now
             lender.account.requests += 1
+            answered.append((lender, link, data[:2] + reply))
+        # Sending in one run wakes a master that has many connections once, not for each reply.
+        for lender, link, reply in answered:
             try:
                 sent = link.send(reply)
             except OSError:

@@ -107,7 +107,7 @@ def test_spinel_97_needs_no_such_wait():
 def test_a_master_that_keeps_asking_a_dead_slave_leaves_other_dead_their_turn():
     asked = job(30, role=Role.PROBE, turn=Turn(1e9, is_write=False))
     tries = Counter(each for each, _, _ in run([asked, job(1, role=Role.PROBE), job(2)], 60))
-    assert min(tries.values()) >= 7
+    assert min(tries.values()) >= 6
 
 
 def test_a_reopened_line_remembers_what_is_unanswered():
