@@ -119,6 +119,8 @@ class Device:
         """Note whether a try was answered."""
         if not answer.miss:
             self.misses = 0
+            if answer.refusal and answer.refusal.code is Code.BUSY:
+                self._last_miss = f"it answers with {answer.refusal.reason}"
             return
         self.misses += 1
         self._last_miss = answer.detail

@@ -8,7 +8,7 @@ from bridge.config.loader import load_site
 from bridge.devices.device import Device, Quality
 from bridge.failures import Code
 from bridge.lines.jobs import Answer, Miss
-from bridge.simulator import Fault, Thco2, Tqs4, Ts101u
+from bridge.simulator import Fault, Refusal, Thco2, Tqs4, Ts101u
 from tests.harness import FAULT, GOOD, LINE_DOWN, NO_ANSWER, NOT_AVAILABLE, eventually, until
 
 FAST = {"timeout": "200ms"}
@@ -158,3 +158,13 @@ def test_recovery_does_not_wait_for_a_rare_poll(rig, caplog):
     until(lambda: "no answer: no reply" in caplog.text)
     device.muted = False
     master.await_quality(GOOD)
+
+
+def test_a_device_that_is_always_busy_says_so(rig, caplog):
+    class Busy(Ts101u):
+        def run_function(self, function, data):
+            raise Refusal(6)
+
+    master = rig(Busy(), map="ts101u", max_age="2s", wait=False).master
+    master.await_quality(NO_ANSWER)
+    until(lambda: "it answers with exception 06, busy" in caplog.text)
