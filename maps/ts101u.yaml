@@ -36,7 +36,7 @@ at:
       stream: probe == 1
     # The manual does not show this reply; it is taken to have the form of AT+SET.
     - instruction: AT+SET?
-      reply: [set_unit: {type: text, length: 1}, set_offset: decimal / 10, literal: ",", skip: rest]
+      reply: [set_unit: {type: text, length: 1}, set_offset: decimal / 10, literal: ",", set_second: decimal]
   points:
     temperature:
       value: (reading - 32) / 1.8 if fahrenheit else reading
@@ -48,18 +48,28 @@ at:
         codes: {C: 0, F: 1}
         option: fahrenheit
         read: set_unit == 'F' if known(set_unit) else fahrenheit
-        # The manual shows these two forms.
+        # The manual shows both forms, and does not explain the second number. It is kept.
         write: &set
-          - when: offset == 0
+          - when: offset and not (known(set_second) and set_second)
             instruction: AT+SET=
-            data: [&letter {type: text, value: "'F' if unit else 'C'"}, literal: "000,000"]
-          - when: offset != 0
+            data:
+              - &letter {type: text, value: "'F' if unit else 'C'"}
+              - &sign {type: text, value: "'-' if offset < 0 else ''"}
+              - &tenths {type: decimal, length: 3, scale: 0.1, value: abs(offset)}
+          - when: not offset or known(set_second) and set_second
             instruction: AT+SET=
             data:
               - *letter
-              - {type: text, value: "'-' if offset < 0 else ''"}
-              - {type: decimal, length: 3, scale: 0.1, value: abs(offset)}
-      offset: {description: "Degrees that the device adds", range: [-99.9, 99.9], read: set_offset, write: *set}
+              - *sign
+              - *tenths
+              - {type: text, value: "',-' if known(set_second) and set_second < 0 else ','"}
+              - {type: decimal, length: 3, value: abs(known(set_second) and set_second)}
+      offset:
+        description: Degrees that the device adds to probe 1
+        when: probe == 1
+        range: [-99.9, 99.9]
+        read: set_offset
+        write: *set
       stream:
         description: Milliseconds between temperatures sent unasked; 0 is none
         range: [0, 3600000]

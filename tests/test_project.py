@@ -1,6 +1,7 @@
 """The code's layers, its dependencies, and the files under deploy/."""
 
 import ast
+import os
 import re
 import socket
 import subprocess
@@ -84,3 +85,25 @@ def test_the_compose_file_and_the_manifest_match_the_image(tmp_path):
     (tmp_path / "site.yaml").write_text(files["data"]["site.yaml"])
     site = load_site(tmp_path / "site.yaml")
     assert [str(site.server.listen[0].port), str(site.web.port)] == exposed
+
+
+def test_in_a_container_a_stuck_bridge_exits(tmp_path):
+    (tmp_path / "site.yaml").write_text(
+        "server: {listen: '127.0.0.1:0'}\nlines: {a: {port: /dev/missing}}\n"
+        "devices: {a: {map: tqs4, line: a, base: 100}}"
+    )
+    program = (
+        "from bridge.cli import main, supervisor; from bridge.runtime import Runtime\n"
+        "supervisor.EXIT_AFTER, answers = 2, iter([[]])\n"
+        "Runtime.stuck = lambda self: next(answers, ['the test'])\n"
+        "main.main(['run', 'site.yaml'])"
+    )
+    done = subprocess.run(
+        [sys.executable, "-c", program],
+        cwd=tmp_path,
+        env=os.environ | {"MODBUS_BRIDGE_HEALTH_FILE": "healthy"},
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE,
+    )
+    assert (done.returncode, "Timeout" in done.stderr) == (1, True)

@@ -2,14 +2,16 @@
 
 import sys
 from argparse import Namespace
+from collections.abc import Iterable
 
 from bridge.cli import sites
 from bridge.cli.common import WRONG_USAGE, CommandError, print_table
 from bridge.commissioning.changer import ChangeError, Changer
 from bridge.commissioning.direct import DirectLine
-from bridge.commissioning.plan import Link, Plan, flag_of
+from bridge.commissioning.plan import Link, Plan, Wish, flag_of
 from bridge.encoding import show
 from bridge.files import scalars
+from bridge.lines.port import PortError
 from bridge.logs import printable
 from bridge.maps.link_settings import choices_of
 
@@ -32,14 +34,27 @@ def main(options: Namespace) -> int:
             if not options.yes and not _is_confirmed():
                 raise CommandError("nothing was changed; answer y, or give --yes")
             changer.run()
-        except ChangeError as error:
+        except (ChangeError, PortError, KeyboardInterrupt) as error:
             if changer.link != plan.old:
-                _print_site_changes(plan, changer.link)
-            raise CommandError(str(error)) from None
-    is_pending = any(wish.profile.section.configure.needs_power_cycle for wish in plan.wishes)
-    print("Done. Unplug the device and plug it in again to apply it." if is_pending else "Done.")
-    _print_site_changes(plan, changer.link)
+                _print_site_changes(plan, changer.link, ())
+            if isinstance(error, ChangeError):
+                raise CommandError(str(error)) from None
+            _say(f"stopped; the device was last known at {changer.link}")
+            raise
+    print(_conclusion(plan))
+    _print_site_changes(plan, changer.link, plan.wishes)
     return 0
+
+
+def _conclusion(plan: Plan) -> str:
+    if plan.goes_out_of_reach:
+        settings = f"{plan.new.baud} Bd {plan.new.format}"
+        return (
+            f"The device has accepted it. Set the converter to {settings}, and check with 'read'."
+        )
+    if any(wish.profile.section.configure.needs_power_cycle for wish in plan.wishes):
+        return "Done. Unplug the device and plug it in again to apply it."
+    return "Done."
 
 
 def _say(text: str) -> None:
@@ -74,7 +89,7 @@ def _show(plan: Plan) -> None:
     if (plan.new.baud, plan.new.format) != (plan.old.baud, plan.old.format):
         if len(plan.site.devices_on(device.line)) > 1:
             _say(f"The other devices on line '{device.line}' will need the same change.")
-        if plan.site.lines[device.line].port.startswith("socket://"):
+        if plan.goes_out_of_reach:
             _say("The device will be out of reach until the converter is set to match.")
 
 
@@ -83,14 +98,14 @@ def _is_confirmed() -> bool:
     return sys.stdin.readline().strip().lower() in ("y", "yes")
 
 
-def _print_site_changes(plan: Plan, link: Link) -> None:
+def _print_site_changes(plan: Plan, link: Link, done: Iterable[Wish]) -> None:
     old, device = plan.old, plan.device
     on_line = {"baud": (link.baud, old.baud), "format": (link.format, old.format)}
     line = [f"{key}: {new}" for key, (new, before) in on_line.items() if new != before]
     own = [f"protocol: {link.protocol.name}"] * (link.protocol is not old.protocol)
     if own or link.address != old.address:
         own.append(f"address: {link.protocol.show_address(link.address)}")
-    for wish in plan.wishes:
+    for wish in done:
         if (option := wish.keys.option) and device.profile.options[option] != wish.code:
             is_switch = scalars.is_boolean(device.map.keys.options[option].default)
             value = str(bool(wish.code)).lower() if is_switch else show(wish.code)

@@ -91,7 +91,8 @@ def _print(runtime: Runtime, wanted: Wanted, options: Namespace) -> int:
     for device in bad:
         reason = sites.port_error(runtime.site, device.reason)
         print(printable(f"'{device.name}' is not good: {reason}"), file=sys.stderr)
-    return FAILED if any(each["is_bad"] for each in reports) else 0
+    has_failed = any(runtime.devices[r["device"]].has_failed(r["point"]) for r in reports)
+    return FAILED if has_failed else 0
 
 
 def _text(report: dict[str, Any]) -> str:

@@ -71,8 +71,8 @@ async def reload(server: Server, prepare: Callable[[Site], Site] = replace) -> N
     old = server.runtime.site
     try:
         site = prepare(await asyncio.to_thread(load_site, old.path))
-    except FileError as error:
-        for problem in error.problems:
+    except Exception as error:
+        for problem in error.problems if isinstance(error, FileError) else [repr(error)]:
             log.error("%s", problem)
         log.error("%s was not reloaded; the bridge runs on as it was", old.path)
         return

@@ -41,8 +41,7 @@ def main(options: Namespace) -> int:
         given["timeout"] = flag("--timeout", scalars.duration, options.timeout)
     keys = LineKeys.model_construct(**given)
     speeds = [flag("--baud", links.baud, word) for word in _words(options.baud)]
-    # The speed behind a plain converter is set in the converter.
-    speeds = speeds or list(USUAL_SPEEDS[: 1 if keys.port.startswith("socket://") else None])
+    speeds = speeds or list(USUAL_SPEEDS[: 1 if keys.has_fixed_speed else None])
     spans = [flag("--addresses", scalars.span(0, 255), word) for word in _words(options.addresses)]
     protocols = [
         flag("--protocol", scalars.one_of(*PROTOCOLS), w) for w in _words(options.protocol)

@@ -1,6 +1,7 @@
 """Tells systemd, Docker or Kubernetes that the bridge is up and not stuck."""
 
 import asyncio
+import faulthandler
 import logging
 import os
 import socket
@@ -12,6 +13,7 @@ from bridge.runtime import Runtime
 log = logging.getLogger(__name__)
 
 INTERVAL = 1.0
+EXIT_AFTER = 60.0
 
 
 def notify(state: str) -> None:
@@ -33,4 +35,6 @@ async def report_health(runtime: Runtime) -> None:
             if health_file:
                 with suppress(OSError):
                     Path(health_file).touch()
+                # Docker restarts a container that exits, and not one that is only unhealthy.
+                faulthandler.dump_traceback_later(EXIT_AFTER, exit=True)
         await asyncio.sleep(INTERVAL)

@@ -6,7 +6,7 @@ from contextlib import nullcontext, suppress
 from dataclasses import replace
 
 from bridge.commissioning.direct import Contact, DirectLine
-from bridge.commissioning.plan import Link, Plan, Wish
+from bridge.commissioning.plan import Link, Plan, Wish, flag_of
 from bridge.commissioning.search import Presence, Search
 from bridge.config.links import CharacterFormat
 from bridge.encoding import Value, show
@@ -33,6 +33,8 @@ class Changer:
         self.link = plan.old
         # On the protocol that it switches to, the addresses that belong to others.
         self._others: set[int] = set()
+        # It may hold settings that start with its next restart.
+        self._is_pending = False
 
     def check(self) -> None:
         """Refuse, before anything is written, what would go wrong."""
@@ -48,14 +50,12 @@ class Changer:
             return
         # Some devices take their new settings one by one, so the address must be free on the way.
         for place in dict.fromkeys((new, replace(new, baud=old.baud, format=old.format))):
-            is_own = place.key == old.key and (place.baud == old.baud or self._is_converter)
+            is_own = place.key == old.key and (
+                place.baud == old.baud or self._line.keys.has_fixed_speed
+            )
             is_own &= plan.serial is None
             if not is_own and self._search(place).presence(place.address) is not Presence.NOBODY:
                 raise ChangeError(f"a device already answers at {place}; choose another address")
-
-    @property
-    def _is_converter(self) -> bool:
-        return self._line.keys.port.startswith("socket://")
 
     def _take_census(self) -> None:
         """Which address it has on the other protocol cannot be read before the switch."""
@@ -85,7 +85,12 @@ class Changer:
             places = (self.link, plan.old, plan.new)
             if found := self._locate(places):
                 self.link = found
-                raise ChangeError(f"{error}. The device answers at {found}") from None
+                pending = (
+                    ". It may have stored the change for its next restart: run this again"
+                    if self._is_pending and found == plan.old
+                    else ""
+                )
+                raise ChangeError(f"{error}. The device answers at {found}{pending}") from None
             tried = " or ".join(map(str, dict.fromkeys(places)))
             raise ChangeError(f"{error}. No clear answer comes from {tried}; try 'scan'") from None
 
@@ -99,19 +104,33 @@ class Changer:
             carried = {wish.name}.union(*(step.names for step in steps)) & waiting.keys()
             for name in carried:
                 goal = waiting.pop(name).applied_to(goal)
-            moves = goal != self.link and not profile.setup.apply
-            # A device that moves may do so before its reply has left; looking for it tells.
-            with suppress(NoReplyError) if moves else nullcontext():
-                self._run(profile, steps, self._lookup(profile, wish, wishes), may_retry=not moves)
-            if moves:
-                goal = self._follow(goal)
-        for step in profile.setup.apply:
-            with suppress(NoReplyError) if goal != self.link else nullcontext():
-                self._run(profile, [step], lookup_in(profile.options), may_retry=False)
-        if profile.setup.apply:
-            self._follow(goal)
-        if not profile.section.configure.needs_power_cycle:
+            lookup = self._lookup(profile, wish, wishes)
+            if goal != self.link and not profile.setup.apply:
+                goal = self._move(profile, steps, lookup, goal)
+            else:
+                self._is_pending |= bool(profile.setup.apply)
+                self._run(profile, steps, lookup, may_retry=True)
+        if steps := profile.setup.apply:
+            # The last request restarts the device. Those before it, such as a save, must be sure.
+            last = max((at for at, step in enumerate(steps) if not step.wait), default=0)
+            self._run(profile, steps[:last], lookup_in(profile.options), may_retry=True)
+            self._move(profile, steps[last:], lookup_in(profile.options), goal)
+            self._is_pending = False
+        if not profile.section.configure.needs_power_cycle and not self._plan.goes_out_of_reach:
             self._verify(wishes)
+
+    def _move(self, profile: Profile, steps: Iterable[Step], lookup: Lookup, goal: Link) -> Link:
+        """A device may move before its reply has left. Finding it there is as good as the reply,
+        unless it would also answer there had it not moved, as with other stop bits."""
+        would_show = goal.key != self.link.key or goal.baud != self.link.baud
+        would_show &= not self._plan.goes_out_of_reach
+        for step in steps:
+            with suppress(NoReplyError) if would_show else nullcontext():
+                self._run(profile, [step], lookup, may_retry=False)
+        if self._plan.goes_out_of_reach:
+            self.link = goal
+            return goal
+        return self._follow(goal)
 
     def _lookup(self, profile: Profile, wish: Wish, wishes: list[Wish]) -> Lookup:
         """A setting's name stands for its new code, or else for what the device has."""
@@ -126,8 +145,7 @@ class Changer:
             with suppress(NoValueError):
                 if read := settings[name].read:
                     return read(contact.lookup)
-            flag = name.replace("_", "-")
-            raise ChangeError(f"its present {name} cannot be read; give --{flag} too")
+            raise ChangeError(f"its present {name} cannot be read; give {flag_of(name)} too")
 
         return lookup
 
@@ -149,7 +167,7 @@ class Changer:
                 if answer.refusal:
                     raise ChangeError(f"the device refuses: {answer.refusal.reason}")
                 if answer.miss:
-                    raise NoReplyError(answer.detail)
+                    raise NoReplyError(f"the change is not confirmed: {answer.detail}")
 
     def _follow(self, goal: Link) -> Link:
         if goal.protocol.family == self.link.protocol.family:
@@ -157,10 +175,16 @@ class Changer:
         else:
             found = next(filter(self._is_there, self._places_after_switch(goal)), None)
         if not found:
-            raise ChangeError("the new settings did not take effect")
+            raise ChangeError(self._clash(goal) or "it was not found under its new settings")
         self._say(f"it answers at {found}")
         self.link = found
         return found
+
+    def _clash(self, goal: Link) -> str | None:
+        for place in (replace(goal, address=address) for address in sorted(self._others)):
+            if self._search(place).presence(place.address) is Presence.GARBLED:
+                return f"it has probably landed on another device, at {place}; disconnect that one"
+        return None
 
     def _places_after_switch(self, goal: Link) -> Iterator[Link]:
         factory = self._plan.profile(goal.protocol.name).address

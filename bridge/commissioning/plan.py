@@ -1,5 +1,6 @@
 """What `configure` is asked to change, checked against the device's map and the site."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from bridge.config import links
@@ -8,6 +9,7 @@ from bridge.config.site import DeviceConfig, Site
 from bridge.encoding import Number
 from bridge.files import scalars
 from bridge.files.problems import suggest
+from bridge.maps.expressions import NoValueError, lookup_in
 from bridge.maps.link_settings import LINK_SETTINGS, code_of
 from bridge.maps.profile import Profile
 from bridge.maps.section_schema import SettingKeys
@@ -85,6 +87,10 @@ class Plan:
                 raise ValueError(f"{flag_of(name)}: {error}") from None
         if len(self.wishes) > 1 and any(wish.keys.resets_link for wish in self.wishes):
             raise ValueError("a reset undoes other changes; make it first, and alone")
+        is_retuned = (self.new.baud, self.new.format) != (self.old.baud, self.old.format)
+        self.goes_out_of_reach = is_retuned and line.has_fixed_speed
+        if self.goes_out_of_reach and len(self.wishes) > 1:
+            raise ValueError("behind a converter, change the speed or the format alone, and last")
         self.switches_protocol = self.new.protocol.family != self.old.protocol.family
         self.keeps_its_other_address = self.switches_protocol and "address" not in asked
         is_moved = self.new.key != self.old.key and not self.keeps_its_other_address
@@ -142,7 +148,10 @@ class Plan:
     def settings(self, protocol: Protocol) -> dict[str, Profile]:
         offered: dict[str, Profile] = {}
         for profile in self._reachable(protocol):
-            offered = dict.fromkeys(profile.setup.settings, profile) | offered
+            for name, keys in profile.section.configure.settings.items():
+                with suppress(NoValueError):
+                    if not keys.when or keys.when(lookup_in(profile.options)):
+                        offered.setdefault(name, profile)
         return offered
 
     def taken(self, protocol: Protocol) -> set[int]:

@@ -103,9 +103,11 @@ class Scanner:
                         break
 
     def _is_open(self, search: Search, address: int) -> bool:
-        place = self._line.keys.baud, search.protocol, address
+        place = self._line.keys.baud, search.protocol.family, address
         is_wanted = address in self._addresses or not search.protocol.has_addresses
-        return is_wanted and all((f.baud, f.protocol, f.address) != place for f in self.findings)
+        return is_wanted and all(
+            (f.baud, f.protocol.family, f.address) != place for f in self.findings
+        )
 
     def _examine(self, search: Search, address: int) -> bool:
         if not self._is_open(search, address):

@@ -14,6 +14,13 @@ DEFAULT_MAX_AGE = 10.0
 POLLS_IN_MAX_AGE = 5
 
 
+def _is_file(path: Path) -> bool:
+    try:
+        return path.is_file()
+    except OSError as error:
+        raise ValueError(f"cannot read the file: {error.strerror}") from None
+
+
 class DeviceLoader:
     def __init__(self, document: Document) -> None:
         self._document = document
@@ -63,11 +70,11 @@ class DeviceLoader:
         path = self._shipped.get(reference.strip().lower())
         if not path:
             path = self._document.path.parent / reference.replace("\\", "/")
-            if not path.suffix and not path.is_file():
+            if not path.suffix and not _is_file(path):
                 raise ValueError(
                     f"no shipped map is called '{reference}'; {suggest(reference, self._shipped)}"
                 )
-            if not path.is_file():
+            if not _is_file(path):
                 raise ValueError(f"there is no file {path}; give a path relative to the site file")
         if path not in self._maps:
             try:

@@ -1,5 +1,6 @@
 """Reads a site file, and reports all of its mistakes at once."""
 
+import os
 import ssl
 from contextlib import suppress
 from pathlib import Path
@@ -84,7 +85,7 @@ class _SiteLoader:
         )
 
     def _claim_port(self, port: str, owner: str, place: Place) -> None:
-        identity = port.lower() if "/" not in port or "://" in port else str(Path(port).resolve())
+        identity = port.lower() if "/" not in port or "://" in port else os.path.realpath(port)
         if self._ports.setdefault(identity, owner) != owner:
             message = f"{self._ports[identity]} has {port} too; a port belongs to one line"
             self._document.complain(place, message)

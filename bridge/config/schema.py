@@ -81,6 +81,11 @@ class LineKeys(Section):
     def is_network(self) -> bool:
         return self.port.startswith(links.NETWORK_PORTS)
 
+    @property
+    def has_fixed_speed(self) -> bool:
+        """The speed and format behind a plain converter are set in the converter."""
+        return self.port.startswith("socket://")
+
     @model_validator(mode="after")
     def _direction_needs_a_local_port(self) -> Self:
         if self.is_network and self.direction != "auto":

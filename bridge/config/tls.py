@@ -1,5 +1,6 @@
 """The files of `server.tls`, as Modbus/TCP Security wants them used."""
 
+import os
 import ssl
 from pathlib import Path
 
@@ -14,8 +15,10 @@ def tls_context(keys: TlsKeys, folder: Path) -> ssl.SSLContext:
     """TLS 1.2 or later, and no master without a certificate. Raises ValueError."""
     paths = {key: folder / getattr(keys, key) for key in ("certificate", "key", "client_ca")}
     for key, path in paths.items():
-        if not path.is_file():
-            raise ValueError(f"{key}: there is no file {path}; give a path relative to this file")
+        if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises on a closed folder
+            raise ValueError(
+                f"{key}: there is no file {path} to read; give a path relative to this file"
+            )
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion.TLSv1_2
     context.verify_mode = ssl.CERT_REQUIRED

@@ -86,6 +86,12 @@ class Device:
         is_own = name in (QUALITY.name, AGE.name)
         return not is_own and (self.quality in _CODES or name in self._faults)
 
+    def has_failed(self, name: str) -> bool:
+        """Whether it has no value for another reason than that the device lacks it."""
+        rule, state = self.profile.rules.get(name), self.states.get(name)
+        is_missing = state is None or isinstance(state, FaultyError | UnreadError)
+        return self.is_bad(name) or bool(rule and rule.value and is_missing)
+
     def good_value(self, name: str) -> Value | None:
         """Whatever `on_bad` says."""
         value = None if self.is_bad(name) else self.served[name][0]

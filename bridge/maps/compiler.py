@@ -122,6 +122,7 @@ class Compiler:
             used = frozenset().union(*(step.names for step in settings[name]))
             self._look_up(place, names_in(keys.read) | used - {"value", *configure.settings})
             with self._document.checking(*place):
+                self._check_fixed(names_in(keys.when))
                 check_setting(name, keys, self._options)
         by_serial: tuple[Step, ...] = ()
         if configure.by_serial:

@@ -234,6 +234,7 @@ class SettingKeys(Section):
 
     write: Steps
     read: Formula | None = None
+    when: Formula | None = None
     range: Limits | None = None
     codes: dict[Text, Word] = {}
     description: Text = ""

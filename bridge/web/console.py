@@ -101,8 +101,7 @@ class _Limit(WrappingFactory):
     """The oldest connection makes room, so that idle ones cannot lock a person out."""
 
     def registerProtocol(self, p: Any) -> None:
-        live = [each for each in self.protocols if not each.transport.disconnecting]
-        for oldest in live[: max(0, len(self.protocols) + 1 - MAX_CONNECTIONS)]:
+        for oldest in list(self.protocols)[: max(0, len(self.protocols) + 1 - MAX_CONNECTIONS)]:
             oldest.transport.abortConnection()
         super().registerProtocol(p)
 

@@ -9,10 +9,10 @@ from tests.harness import MAPS
 def bench(tmp_path, cleanup):
     """Simulated devices on a line, and a `site.yaml` that calls the first of them `it`."""
 
-    def start(*devices, baud=9600, line=None, **keys):
+    def start(*devices, baud=9600, line=None, transport="pty", **keys):
         for device in devices:
             device.baud, device.drift = device.baud or baud, False
-        wire = cleanup.enter_context(SimulatedLine(devices, baud=baud))
+        wire = cleanup.enter_context(SimulatedLine(devices, baud=baud, transport=transport))
         first = devices[0]
         entry = {"map": MAPS[type(first)], "protocol": first.protocol, "address": first.address}
         site = {

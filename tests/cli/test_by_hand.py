@@ -186,3 +186,8 @@ def test_a_setting_that_cannot_be_read_says_why(bench, cli, background, tmp_path
     assert "not available (it answers the read of limit with exception 02" in done.stdout
     assert "own.yaml:4: modbus.registers.limit" in done.stderr and "write 10" in done.stderr
     background("run", "site.yaml", ready="answers the read of limit with exception 02")
+
+
+def test_read_fails_for_a_point_that_gets_no_reply(bench, cli):
+    bench(Thco2()).inject(Fault.DROP_REQUEST, 99, lambda frame: frame[6] == 0x38)
+    assert "no reply" in cli("read", "site.yaml", "it.altitude", status=1).stdout

@@ -1,5 +1,6 @@
 # ruff: noqa: E501 - a table
 import pytest
+import yaml
 
 from bridge.simulator import Fault, QaTemp, Thco2, Tqs4, Ts101u, TxRs485
 from tests.harness import writes_to
@@ -154,3 +155,46 @@ def test_wrong_settings_touch_nothing(bench, configure, arguments, words):
 def test_with_no_setting_it_lists_them(bench, configure):
     bench(Tqs4("modbus"))
     assert "--packet-gap  4 to 100" in configure("").stdout
+
+
+@pytest.mark.parametrize("is_lost", [False, True])
+def test_behind_a_converter_a_new_speed_is_only_accepted(bench, configure, is_lost):
+    device = Tqs4("modbus")
+    wire = bench(device, transport="socket")
+    wire.inject(Fault.DROP_REQUEST, 9, lambda frame: is_lost and frame[1:4] == b"\6\0\2")
+    assert "alone" in configure("--baud 19200 --address 5 --yes", status=2).stderr
+    done = configure("--baud 19200 --yes", status=int(is_lost))
+    assert (device.baud, "Set the converter" in done.stdout) == (
+        (9600, 0) if is_lost else (19200, 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "lost", "arguments"),
+    [
+        (TxRs485, "08 0001", "--format 8N2"),
+        (TxRs485, "08 0001", "--address 9"),
+        (QaTemp, "06 07D0", "--format 8N2"),
+    ],
+)
+def test_a_lost_save_or_restart_is_never_done(bench, configure, model, lost, arguments):
+    bench(model()).inject(Fault.DROP_REQUEST, 9, lambda frame: frame[1:4] == bytes.fromhex(lost))
+    done = configure(f"{arguments} --yes", status=1)
+    assert (done.stdout, "stored the change for its next restart" in done.stderr) == ("", True)
+
+
+def test_the_second_probes_offset_is_left_alone(bench, configure):
+    device = Ts101u("at", offsets=(0, -15))
+    bench(device, options={"probe": 2})
+    configure("--offset 2 --yes", status=2)
+    configure("--unit F --yes")
+    assert b"AT+SET=F000,-015\r\n" in device.requests
+
+
+def test_a_switch_that_lands_on_another_device_says_so(bench, configure, tmp_path):
+    bench(Tqs4(other_address=7), QaTemp(address=7))
+    site = yaml.safe_load((tmp_path / "site.yaml").read_text())
+    site["devices"]["other"] = {"map": "qa-temp", "line": "bus", "address": 7, "base": 200}
+    (tmp_path / "site.yaml").write_text(yaml.safe_dump(site))
+    done = configure("--protocol modbus --yes", status=1)
+    assert "landed on another device, at modbus address 7" in done.stderr

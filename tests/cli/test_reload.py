@@ -74,6 +74,8 @@ def test_a_wrong_file_changes_nothing_and_a_listener_needs_a_restart(watched, ca
     assert "console needs a restart" in caplog.text
     edit(watched, lambda site: site["devices"]["d2"].update(base=150))
     assert re.search(r"site.yaml:\d+: .* overlaps", caplog.text) and "not reloaded" in caplog.text
+    edit(watched, lambda site: site["devices"]["d2"].update(base=200, map="x" * 300))
+    assert "File name too long" in caplog.text
     assert watched.master.read(202) == 215
 
 

@@ -80,7 +80,8 @@ export function devicePage(encodedName) {
     const title = el("div", { className: "title" }, el("h1", {}, device.name), qualityBadge(device));
     fill(head, title, describe(device), reason(device));
     // The rows stay while their points do, so that typing is not disturbed.
-    const now = JSON.stringify([bridge.takes_writes, device.points.map((p) => [p.point, p.is_guarded])]);
+    const fixed = ({ value, text, is_bad, reason, registers, ...rest }) => rest;
+    const now = JSON.stringify([bridge.takes_writes, device.points.map(fixed)]);
     if (now !== layout) build(device, bridge.takes_writes);
     layout = now;
     const units = new Set(device.points.flatMap((point) => point.registers.map((r) => r.unit_id)));

@@ -39,7 +39,11 @@ export function table(headings, rows) {
   return el("table", {}, el("thead", {}, head), el("tbody", {}, ...body));
 }
 
-export const clock = (seconds) => new Date(seconds * 1000).toLocaleTimeString([], { hour12: false });
+export function clock(seconds) {
+  const moment = new Date(seconds * 1000);
+  const isToday = moment.toDateString() === new Date().toDateString();
+  return moment[isToday ? "toLocaleTimeString" : "toLocaleString"]([], { hourCycle: "h23" });
+}
 
 export const count = (number, noun) => `${number} ${noun}${number === 1 ? "" : "s"}`;
 
