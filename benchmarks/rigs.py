@@ -71,17 +71,18 @@ def slaves(baud):
 
         def totals(dead):
             process.stdin.write(f"{dead}\n")
-            return map(float, process.stdout.readline().split())
+            return list(map(float, process.stdout.readline().split()))
 
         def watch(seconds, dead=0):
             before = totals(dead)
             time.sleep(seconds)
-            took, exchanges, needed, too_soon = (
+            took, exchanges, needed, too_soon, _ = (
                 b - a for a, b in zip(before, totals(dead), strict=True)
             )
             return SimpleNamespace(rate=exchanges / took, share=needed / took, too_soon=too_soon)
 
-        yield SimpleNamespace(port=process.stdout.readline().strip(), baud=baud, watch=watch)
+        port = process.stdout.readline().strip()
+        yield SimpleNamespace(port=port, baud=baud, watch=watch, totals=totals)
 
 
 def thermometers(lines, count, poll):

@@ -3,7 +3,8 @@
  *
  * Usage: slaves BAUD RESPONSE_MICROSECONDS. Prints the port. Each line on its input is the number
  * of slaves that are dead from then on, and is answered with the totals so far: the time, answered
- * requests, the least time that they need, and requests that came before the silence was over. */
+ * requests, the least time that they need, requests that came before the silence was over, and
+ * when the last request before the last write came. */
 #define _GNU_SOURCE
 #include <fcntl.h>
 #include <poll.h>
@@ -56,7 +57,7 @@ int main(int count, char **arguments) {
 
     long exchanges = 0, too_soon = 0;
     int dead = 0;
-    double needed = 0, quiet_since = 0;
+    double needed = 0, quiet_since = 0, last_arrival = 0, before_write = 0;
     for (;;) {
         struct pollfd inputs[] = {{0, POLLIN, 0}, {port, POLLIN, 0}};
         poll(inputs, 2, -1);
@@ -65,12 +66,14 @@ int main(int count, char **arguments) {
             char line[16];
             if (!fgets(line, sizeof line, stdin)) return 0;
             dead = atoi(line);
-            printf("%f %ld %f %ld\n", arrival, exchanges, needed, too_soon);
+            printf("%f %ld %f %ld %f\n", arrival, exchanges, needed, too_soon, before_write);
             continue;
         }
         unsigned char request[256], reply[256] = {0};
         if (read(port, request, sizeof request) != 8 || crc(request, 8)) continue;
         too_soon += arrival - quiet_since < silence;
+        if (request[1] == 6) before_write = last_arrival;
+        last_arrival = arrival;
         if (request[0] <= dead || request[5] > 125) continue;
         /* Function 06 is confirmed with its copy; any other is a read of zeros. */
         int size = request[1] == 6 ? 8 : 5 + 2 * request[5];

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from collections import defaultdict
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager, suppress
 from http.client import HTTPConnection
 from statistics import median
@@ -126,14 +127,18 @@ def wire(turns, seconds):
 
 
 def dead(turns, seconds):
-    with rigs.slaves(9600) as line, rigs.bridge(rigs.thermometers([line], DEVICES, 0)) as bridge:
+    with (
+        rigs.slaves(9600) as healthy,
+        rigs.slaves(9600) as stricken,
+        rigs.bridge(rigs.thermometers([healthy, stricken], DEVICES, poll=0)) as bridge,
+        ThreadPoolExecutor() as threads,
+    ):
+        until(lambda: stricken.watch(0.5, 4) and rigs.ask(bridge.port, lambda m: m.read(2)) == 4)
         shares = []
         for _ in range(min(turns, 3)):
-            healthy = line.watch(seconds).rate
-            until(lambda: line.watch(0.5, 4) and rigs.ask(bridge.port, lambda m: m.read(2)) == 4)
             # Long enough for each of the dead to be tried once.
-            shares.append(line.watch(max(seconds, 16), dead=4).rate / healthy)
-            until(lambda: line.watch(0.5) and rigs.ask(bridge.port, lambda m: m.read(2)) == 0)
+            yardstick = threads.submit(healthy.watch, max(seconds, 18))
+            shares.append(stricken.watch(max(seconds, 18), dead=4).rate / yardstick.result().rate)
         report("Exchanges left to the living when 4 of 16 are dead", median(shares), 0.90)
 
 
@@ -144,16 +149,23 @@ def write(turns, seconds):
         closing(Master(bridge.port)) as master,
     ):
         poll = 1 / line.watch(seconds).rate
-        # A write's 16 bytes and silence, and the device's response.
-        own = 19.5 * 10 / line.baud + rigs.RESPONSE_TIME
-        waits = []
+        # When the last poll before each write reached its slave, from when the write was sent.
+        # It is in flight from the start of its silence.
+        began = []
         for _ in range(40 * turns):
             time.sleep(random.uniform(0.03, 0.03 + poll))
-            began = time.monotonic()
+            sent_at = time.monotonic()
             assert master.write(120, 1) == "ok"
-            waits.append((time.monotonic() - began - own) / poll)
-        report("Polls that a lone write waits for, median", median(waits), 1, at_most=True)
-        report("  the longest, with the trip through TCP", max(waits))
+            began.append(line.totals(0)[-1] - sent_at - 3.5 * 10 / line.baud)
+        slipped = [moment for moment in began if moment > 0]
+        report(
+            "Share of lone writes that waited only for the exchange in flight",
+            1 - len(slipped) / len(began),
+        )
+        report(
+            "  ms from sending one to the start of a poll that passed it, most",
+            1000 * max([0, *slipped]),
+        )
 
 
 def scale(turns, seconds):

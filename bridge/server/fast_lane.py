@@ -17,8 +17,8 @@ from bridge.server.ledger import Account
 
 # Different reads whose replies are kept until the image next changes.
 MAX_REPLIES = 1024
-# Connections served in a row, before the lines' answers are looked at.
-BATCH = 64
+# Connections in a batch, and batches in a row before the loop has its turn.
+BATCH, ROUNDS = 64, 8
 # From the protocol id to the length, in a read of registers.
 _READ_HEAD = b"\0\0\0\6"
 _READ_SIZE = 12
@@ -60,6 +60,12 @@ class FastLane:
         self._events.unregister(handle)
 
     def _serve(self) -> None:
+        for _ in range(ROUNDS):
+            if not (ready := self._events.poll(0, BATCH)):
+                return
+            self._answer(ready)
+
+    def _answer(self, ready: list[tuple[int, int]]) -> None:
         now, runtime = time.monotonic(), self._dispatcher.runtime
         if now >= runtime.fresh_until:
             runtime.tick()
@@ -67,10 +73,10 @@ class FastLane:
             self._version = runtime.image.version
             self._replies.clear()
         lent, known, answered = self._lent, self._replies.get, []
-        for handle, _ in self._events.poll(0, BATCH):
+        for handle, _ in ready:
             lender, link = lent[handle]
             try:
-                data = link.recv(64)
+                data = link.recv(_READ_SIZE + 1)
             except OSError:
                 data = b""
             reply = known(data[2:]) or self._work_out(data)
