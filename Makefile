@@ -10,7 +10,7 @@ demo: .venv/installed
 	@$(BIN)/modbus-bridge demo
 
 test: lint
-	$(BIN)/pytest -q -n 4
+	$(BIN)/pytest -q -n 6
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

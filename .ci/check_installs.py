@@ -57,6 +57,20 @@ def install_oldest(folder, wheel):
     run(folder / "bin/pytest", "-q", "-p", "no:cacheprovider", *tests, cwd=ROOT)
 
 
+def install_from_git(folder):
+    """From a repository of its own, since a checkout may be shallow or a plain copy."""
+    source = folder / "source"
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".git", ".venv", ".*_cache", ".hypothesis", "__pycache__"),
+    )
+    git = "git", "-C", source, "-c", "user.name=ci", "-c", "user.email=ci@localhost"
+    for arguments in ["init"], ["add", "."], ["commit", "-m", "The checkout"]:
+        run(*git, *arguments)
+    install(folder / "environment", f"git+{source.as_uri()}")
+
+
 def replay_dockerfile(folder):
     """Its steps with this machine's Python, and with its absolute paths under `folder`."""
     stages, inside = {}, folder / "image"
@@ -140,7 +154,7 @@ def main():
             "the Dockerfile's steps": threads.submit(replay_dockerfile, folder / "docker"),
             "the wheel": threads.submit(install, folder / "wheel", wheel),
             "the source archive": threads.submit(install, folder / "archive", archive),
-            "a git URL": threads.submit(install, folder / "git", f"git+{ROOT.as_uri()}"),
+            "a git URL": threads.submit(install_from_git, folder / "git"),
         }
         for what, check in checks.items():
             check.result()

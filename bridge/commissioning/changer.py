@@ -196,7 +196,7 @@ class Changer:
             for address in dict.fromkeys((*told, factory, goal.address, *search.addresses)):
                 if address in search.addresses and address not in self._others:
                     assert address is not None
-                    if search.glance(address):
+                    if address in (*told, factory) or search.glance(address):
                         yield replace(place, address=address)
 
     def _address_by_serial(self, serial: int) -> None:

@@ -77,7 +77,7 @@ def test_other_speeds_are_swept_when_the_first_has_nothing(bench, cli):
 @pytest.mark.parametrize("protocol", ["spinel97", "modbus"])
 def test_garbled_replies_are_a_likely_clash(bench, cli, protocol):
     wire = bench(Tqs4(protocol, temperature=1), Thco2(protocol))
-    arguments = "--addresses", "49", "--baud", "9600", "--protocol", protocol
+    arguments = "--addresses", "49", "--baud", "9600", "--protocol", protocol, *PATIENT
     assert "probably share this address" in cli("scan", wire.port, *arguments, status=1).stdout
 
 
