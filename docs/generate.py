@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+from bridge.commissioning.plan import flag_of
 from bridge.encoding import show
 from bridge.maps.device_map import DeviceMap, shipped_maps
 from bridge.maps.link_settings import choices_of
@@ -45,7 +46,7 @@ def tables(device_map):
         for name, option in device_map.keys.options.items()
     ]
     settings = [
-        (protocol, f"--{name.replace('_', '-')}", choices_of(keys), keys.description)
+        (protocol, flag_of(name), choices_of(keys), keys.description)
         for protocol in device_map.protocols
         for name, keys in device_map.profile(protocol, {}).section.configure.settings.items()
     ]

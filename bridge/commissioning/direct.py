@@ -48,10 +48,7 @@ class DirectLine:
     def ask(self, target: Target, requests: Sequence[Request], retries: int = 0) -> list[Answer]:
         """The answers of the last try, which ends at the first request that fails."""
         for attempt in range(1 + retries):
-            answers: list[Answer] = []
-            while len(answers) < len(requests) and all(each.is_success for each in answers):
-                request = requests[len(answers)]
-                answers.append(self._wire.exchange(target, request, is_retry=attempt > 0))
+            answers = self._wire.exchange_all(target, requests, is_retry=attempt > 0)
             if not answers[-1].miss:
                 break
             if not target.protocol.has_signature:

@@ -3,19 +3,18 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 
 from bridge.commissioning.direct import Contact, DirectLine
 from bridge.encoding import Value
 from bridge.lines.jobs import Answer, Miss, Target
-from bridge.lines.wire import PIECE_TIME
+from bridge.lines.wire import MODBUS_PROBE, PIECE_TIME
 from bridge.maps.device_map import DeviceMap
 from bridge.maps.expressions import NoValueError
 from bridge.maps.profile import Profile, Request
-from bridge.maps.replies import ANY_SIZE, Layout, Piece, exactly
+from bridge.maps.replies import ANY_SIZE, Layout, Piece
 from bridge.protocols import PROTOCOLS
 
-# Any Modbus slave answers this, if only with an exception.
-_MODBUS_PROBE = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
 # Of two readings of one sensor, on two protocols and a moment apart.
 AGREEMENT = 0.25
 
@@ -44,15 +43,15 @@ class Search:
         self.timeout = max(each.keys.response_time for each in self._maps) + PIECE_TIME
         if line.keys.is_network or "timeout" in line.keys.model_fields_set:
             self.timeout = max(self.timeout, line.keys.timeout)
-        self._probe = _MODBUS_PROBE if protocol == "modbus" else self.profiles[0].polls[0].request
+        self._probe = MODBUS_PROBE if protocol == "modbus" else self.profiles[0].polls[0].request
         if self.protocol.family == "spinel":
             self._probe = Request(self._probe.body, Layout([Piece(ANY_SIZE)]))
 
-    @property
+    @cached_property
     def universals(self) -> set[int]:
         return {each.section.universal for each in self.profiles if each.section.universal}
 
-    @property
+    @cached_property
     def addresses(self) -> list[int]:
         if not self.protocol.has_addresses:
             return [0]

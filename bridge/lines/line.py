@@ -5,7 +5,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 
 from bridge.config.schema import LineKeys
 from bridge.failures import Code, RequestError
@@ -176,11 +176,8 @@ class Line:
         while not self._stopping:
             self.alive_at = time.monotonic()
             try:
-                port = Port(self.settings)
-                try:
+                with closing(Port(self.settings)) as port:
                     self._serve(port)
-                finally:
-                    port.close()
             except Exception as error:
                 if not isinstance(error, PortError):
                     log.exception("line '%s' met an error in the bridge itself", self.name)
@@ -225,12 +222,8 @@ class Line:
 
     def _do(self, wire: Wire, job: Job) -> list[Answer]:
         began = time.monotonic()
-        answers: list[Answer] = []
         try:
-            for request in job.requests:
-                answers.append(wire.exchange(job.target, request, is_retry=job.is_retry))
-                if not answers[-1].is_success:
-                    break
+            answers = wire.exchange_all(job.target, job.requests, is_retry=job.is_retry)
         except Exception as error:
             # The line is marked first, so that whoever waits for this job finds it down.
             self._loop.call_soon_threadsafe(self._set_down, str(error) or repr(error))

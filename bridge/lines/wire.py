@@ -2,7 +2,7 @@
 
 import random
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from bridge.config.schema import LineKeys
@@ -25,8 +25,8 @@ WAKE_EARLY = 0.00025
 # After so many bytes, more of them no longer put off the time-out.
 LONGEST_FRAME = MAX_DATA + 9
 
-# A read is never carried out as a broadcast.
-ECHO_TEST = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
+# Any Modbus slave answers this, if only with an exception; and none does as a broadcast.
+MODBUS_PROBE = Request(bytes.fromhex("03 0000 0001"), Layout([Piece(exactly(3))]))
 
 Found = list[tuple[Reply, Fields]]
 NEVER_SILENT = "the line is never silent; is there a second master, or a broken wire?"
@@ -71,6 +71,17 @@ class Wire:
     def _are_twins(second_replies: Found) -> bool:
         return any(not reply.like_stream for reply, _ in second_replies)
 
+    def exchange_all(
+        self, target: Target, requests: Iterable[Request], *, is_retry: bool
+    ) -> list[Answer]:
+        """One after another, up to the first that fails."""
+        answers = []
+        for request in requests:
+            answers.append(self.exchange(target, request, is_retry=is_retry))
+            if not answers[-1].is_success:
+                break
+        return answers
+
     def exchange(self, target: Target, request: Request, *, is_retry: bool = False) -> Answer:
         if self._echo.is_unknown:
             self._test_echo(target, request)
@@ -90,7 +101,7 @@ class Wire:
         listening = Listening(target, request, sent, b"", self._echo)
         is_modbus = target.protocol.name == "modbus"
         if is_modbus and listening.reply_may_copy_request() and self._await_silence(target):
-            self._ask(replace(target, address=0), ECHO_TEST, is_retry=False)
+            self._ask(replace(target, address=0), MODBUS_PROBE, is_retry=False)
 
     def _read(self, timeout: float) -> bytes:
         if data := self._port.read(timeout):
@@ -143,7 +154,9 @@ class Wire:
         else:
             answer.reply, answer.fields = found[0]
             self._linger[target.key] = 0.0
-        listening.learn_about_echo(answer.reply, is_test=request is ECHO_TEST)
+        listening.learn_about_echo(
+            answer.reply, is_test=request is MODBUS_PROBE and not target.address
+        )
         if answer.reply:
             frame = answer.reply.frame
             listening.forget(listening.heard.find(frame) + len(frame))

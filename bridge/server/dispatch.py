@@ -4,8 +4,8 @@ import asyncio
 import logging
 import struct
 import time
-from collections.abc import Awaitable, Callable, Sequence
-from typing import Any
+from collections.abc import Awaitable, Callable, Coroutine, Sequence
+from typing import Any, TypeVar
 
 from bridge import __version__
 from bridge.devices.changes import Change, Master
@@ -23,6 +23,7 @@ from bridge.server.ledger import Ledger
 from bridge.server.routes import Router, only_reads
 
 log = logging.getLogger(__name__)
+T = TypeVar("T")
 
 MAX_READ = 125
 # Masters that were not told a unit id send one of these.
@@ -68,8 +69,11 @@ class Dispatcher:
         return bytes((function, len(data))) + data if data else None
 
     def start(self, master: Master, request: Request, asked_at: float) -> asyncio.Task[bytes]:
+        return self.see_through(self.answer(master, request, asked_at))
+
+    def see_through(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """A request runs to its end even if its master goes: half a write is worse than none."""
-        task = asyncio.create_task(self.answer(master, request, asked_at))
+        task = asyncio.create_task(work)
         self.tasks.add(task)
         task.add_done_callback(self.tasks.discard)
         return task

@@ -5,6 +5,7 @@ import concurrent.futures
 import logging
 import threading
 import time
+from contextlib import closing
 
 from bridge.config.links import Listener
 from bridge.config.schema import LineKeys
@@ -54,14 +55,11 @@ class SerialSlave:
         while not self._stopping.is_set():
             self._log.flush()
             try:
-                port = Port(self._line)
-                try:
+                with closing(Port(self._line)) as port:
                     port.read(0)
                     self._log.log(logging.INFO, f"listening on {self._listener}")
                     is_down = False
                     self._serve(port)
-                finally:
-                    port.close()
             except Exception as error:
                 if not isinstance(error, PortError):
                     log.exception("%s met an error in the bridge itself", self._listener)

@@ -110,7 +110,7 @@ class Console:
     def __init__(self, server: Server) -> None:
         web = server.runtime.site.web
         assert web
-        self._tasks = server.dispatcher.tasks
+        self._dispatcher = server.dispatcher
         # It is never installed or run: it only hangs its sockets and timers on the running loop.
         reactor: Any = AsyncioSelectorReactor(asyncio.get_running_loop())
         self._reactor = reactor
@@ -141,9 +141,7 @@ class Console:
                 send(response)
 
         # Among the masters' requests, so that a stopping bridge waits for a write that has begun.
-        task = asyncio.create_task(work())
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._dispatcher.see_through(work())
 
     async def stop(self) -> None:
         self._recorder.stop()
